@@ -1,0 +1,59 @@
+"""Checks and set-up run in NumPy on concrete values, in float64, and in JAX only on traced ones."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+HostOrTraced = Any  # a NumPy array, or a JAX tracer
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    return jnp if is_traced(*trees) else np
+
+
+def as_array(value: Any, name: str) -> HostOrTraced:
+    """A private numeric copy of a list or an array."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.array(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers; check that its rows are equally long"
+        ) from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be numbers, not {array.dtype}; convert labels to codes, and dates to numbers")
+    return array
+
+
+def as_floats(value: Any, name: str) -> HostOrTraced:
+    return as_array(value, name).astype(float)
+
+
+def as_integers(value: Any, name: str) -> HostOrTraced:
+    array = as_array(value, name)
+    if not is_traced(array):
+        bad = ~np.isfinite(array) | (array != np.round(array)) | (np.abs(array.astype(float)) >= 2**31)
+        if bad.any():
+            raise ValueError(f"{name} must be whole numbers below 2**31, but {describe_first(array, bad)}")
+    return array.astype(np.int32)
+
+
+def describe_first(array: np.ndarray, where: np.ndarray) -> str:
+    index = tuple(int(i) for i in np.argwhere(where)[0])
+    return f"element {list(index)} is {array[index]}" if index else f"it is {array}"
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def float_bits() -> int:
+    return 8 * jnp.result_type(float).itemsize

@@ -1,0 +1,80 @@
+"""Turns a family's evidence into the core's tables or functions. Marks that share a function are merged."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import namespace
+from .._core.observations import FunctionObservations, Hazard, Likelihood, Observations, TableObservations
+from .._core.status import Fault, flag, flag_node
+from .subjects import Block, Collected
+
+# In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
+_LENIENT_RANGE = 1e3
+
+
+def _tabulate(function: Callable, values: Array, states: int) -> Float[Array, "rows states"]:
+    def one(value: Array, state: Array) -> Array:
+        return jnp.asarray(function(value, state), float).reshape(())
+
+    table = jax.vmap(jax.vmap(one, (None, 0)))
+    every = jnp.broadcast_to(jnp.arange(states, dtype=jnp.int32), (len(values), states))
+    plain = jax.lax.stop_gradient(table(values, every))
+    # A masked -inf still has a NaN gradient, so impossible states are evaluated as the best one.
+    possible = plain != -jnp.inf
+    return jnp.where(possible, table(values, jnp.where(possible, every, jnp.argmax(plain, 1, keepdims=True).astype(jnp.int32))), -jnp.inf)
+
+
+@eqx.filter_jit
+def _tabulate_all(parts: list[tuple[Callable, Array]], entries: Int[Array, " rows"], states: int, lenient: bool) -> tuple[Array, Array]:
+    table = jnp.concatenate([jnp.zeros((1, states)), *(_tabulate(*part, states) for part in parts)])
+    fault = flag(~(table < jnp.inf).all(1), Fault.NAN_LIKELIHOOD, entries).max()
+    if lenient:
+        table = jnp.where(table > -jnp.inf, jnp.maximum(table - table.max(1, keepdims=True), -_LENIENT_RANGE), table)
+    return table, fault
+
+
+@eqx.filter_jit
+def _tabulate_hazard(hazard: Callable, states: int) -> Float[Array, " states"]:
+    return jax.vmap(hazard)(jnp.arange(states, dtype=jnp.int32)).reshape(states).astype(float)
+
+
+def make_observations(collected: Collected, members: tuple[int, ...], states: int, lenient: bool) -> tuple[Observations, Any]:
+    """The observations, and a fault word for what can be checked at once."""
+    merged: dict[tuple, list[Block]] = {}
+    for block in collected.blocks:
+        if (marks := block.marks).log_likelihood is not None and members[0] <= block.node <= members[-1]:
+            merged.setdefault((id(marks.log_likelihood), marks.values.shape[1:], marks.values.dtype), []).append(block)
+    parts: list[Any] = []
+    entries = []
+    for blocks in merged.values():
+        values = [block.marks.values for block in blocks]
+        parts.append((blocks[0].marks.log_likelihood, namespace(values).concatenate(values)))
+        entries.append(np.concatenate([block.first_entry + np.arange(len(block.subject)) for block in blocks]))
+    hazards = [(node, hazard) for node, hazard in collected.hazards if members[0] <= node <= members[-1]]
+
+    def rows_of(own: np.ndarray, absent: int) -> Any:
+        rows = np.full(collected.entries, absent, np.int32)
+        rows[own] = np.arange(len(own))
+        return rows
+
+    if not states:
+        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))  # type: ignore[call-arg]
+        applied = tuple(Hazard(hazard, np.array(members) == node) for node, hazard in hazards)  # type: ignore[arg-type]
+        return FunctionObservations(likelihoods, applied or None), 0
+
+    everything: Any = np.concatenate([[0], *entries]).astype(np.int32)
+    table, fault = _tabulate_all(parts, everything, states, lenient)
+    totals = jnp.zeros((len(members), states)) if hazards else None
+    for node, hazard in hazards:
+        intensity = _tabulate_hazard(hazard, states)
+        fault = jnp.maximum(fault, flag_node(~(jnp.isfinite(intensity) & (intensity >= 0)).all(), Fault.BAD_INTENSITY, node))
+        totals = totals.at[node - members[0]].add(intensity)  # type: ignore[union-attr]
+    if lenient and totals is not None:
+        totals = jnp.zeros_like(totals)
+    return TableObservations(table, rows_of(everything, 0), totals), fault

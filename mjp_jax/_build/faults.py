@@ -1,0 +1,66 @@
+"""Turns a kernel's fault word into an error that names the cause and the remedy."""
+
+import bisect
+
+import numpy as np
+
+from .._arrays import float_bits, is_traced
+from .._core.status import CHANNELS_PER_NODE, Fault, decode
+from .._errors import ImpossibleEvidenceError
+from .layout import Layout
+
+_NODE_MESSAGES = {
+    Fault.BAD_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}, or a diagonal that is neither 0 "
+    "nor minus the row sum; make the rates finite and not negative in every state that can be reached",
+    Fault.BAD_INITIAL: "the initial law of {node} is not valid; give a state in range, probabilities that sum to 1, or "
+    "counts that are not negative",
+    Fault.NEGATIVE_COUNT: "{node} has a positive propensity{reaction} that would take a count below 0, making it "
+    "negative; make that propensity 0 when its reactants have run out",
+    Fault.BOUND_VIOLATED: "the Smooth factor of {node} is negative, NaN or above its bound{reaction}; raise the bound",
+    Fault.LOW_UNIFORMIZATION: "the uniformization rate of {node} is too low: it must exceed every exit rate; raise it, "
+    "or use Proportional or Homogeneous virtual jumps, which need no bound",
+    Fault.BAD_INTENSITY: "the Events intensity of {node} is negative, NaN or infinite in some state; keep it finite and not negative",
+}
+
+
+def describe_entry(layout: Layout, entry: int) -> str:
+    blocks = layout.evidence.blocks
+    block = blocks[bisect.bisect_right([block.first_entry for block in blocks], entry) - 1]
+    index = entry - block.first_entry
+    time = "" if is_traced(block.marks.times) else f" at time {float(np.asarray(block.marks.times)[index]):.15g}"
+    return f"observation {block.marks.source[index]}{layout.subjects.describe(block.subject[index])}{time} in {block.label}"
+
+
+def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> None:
+    fault, detail = decode(int(word))
+    if fault == Fault.NONE:
+        return
+    whose = "" if subject is None else layout.subjects.describe(subject)
+    node, channel = divmod(detail, CHANNELS_PER_NODE)
+    if fault == Fault.NO_SUPPORT:
+        raise ImpossibleEvidenceError(
+            f"the evidence{whose} is impossible, or nearly so: no path of {layout.graph.describe(node)} was found that fits "
+            "both its own observations and its neighbours'; check them against the rates that are zero"
+        )
+    if fault == Fault.IMPOSSIBLE:
+        what = describe_entry(layout, detail) if detail else f"the observations{whose}"
+        certainty = "" if layout.graph.finite else ", or too unlikely for any particle to reach"
+        raise ImpossibleEvidenceError(
+            f"the evidence is impossible{certainty}: no path leads to {what}; check it against the earlier "
+            "observations, the initial law and the rates that are zero, or allow for error with Noisy"
+        )
+    if fault == Fault.NAN_LIKELIHOOD:
+        raise ValueError(
+            f"the log likelihood of {describe_entry(layout, detail)} is NaN or +inf in some state; "
+            "drop missing values, and return -inf for a state that is impossible"
+        )
+    if fault == Fault.BAD_EVIDENCE:
+        raise ValueError(f"{describe_entry(layout, detail)} is outside the range [t_min, t_max]; widen the interval, or drop it")
+    if fault == Fault.EXPLOSION:
+        precision = ", or turn on float64 if it has rates above 1e7 an interval" if float_bits() == 32 else ""
+        raise ValueError(
+            "the model explodes, or makes more jumps than the memory limit allows; check the rates, shorten "
+            f"the interval, use fewer chains, raise memory_limit{precision}"
+        )
+    reaction = f" (reaction {channel})" if layout.graph.spaces[node].species else ""
+    raise ValueError(_NODE_MESSAGES[fault].format(node=layout.graph.describe(node), reaction=reaction))

@@ -1,0 +1,189 @@
+"""A model as a numbered graph. Nodes that can share compiled code form a family, and are numbered together."""
+
+import contextlib
+import dataclasses
+import graphlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._spec.evidence import Space
+from .._spec.models import CTBN, MJP, Model, Node, ReactionNetwork
+from .._spec.modulation import Smooth
+
+
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    names: tuple[Any, ...]  # by number; the one node of a plain model is named None
+    listed: tuple[int, ...]  # the numbers in the user's order
+    parents: tuple[tuple[int, ...], ...]
+    initial_parents: tuple[tuple[int, ...], ...]
+    spaces: tuple[Space, ...]
+    families: tuple[tuple[int, ...], ...]
+    initial_depth: int
+
+    @property
+    def is_network(self) -> bool:
+        return self.names != (None,)
+
+    @property
+    def finite(self) -> bool:
+        return all(space.states for space in self.spaces)
+
+    @property
+    def width(self) -> int:
+        return max(max(space.species for space in self.spaces), 1)
+
+    def places(self) -> dict[int, tuple[int, int]]:
+        """Each node's family, and its position in it."""
+        return {node: (family, member) for family, nodes in enumerate(self.families) for member, node in enumerate(nodes)}
+
+    def models(self, model: Model) -> list[Node]:
+        return [model.nodes[name] for name in self.names] if isinstance(model, CTBN) else [model]
+
+    def describe(self, node: int) -> str:
+        return f"node {self.names[node]!r}" if self.is_network else "the model"
+
+    def by_name(self, value_of: Callable[[int], Any]) -> Any:
+        """A dict by node for a network, and the value itself for a plain model."""
+        return {self.names[node]: value_of(node) for node in self.listed} if self.is_network else value_of(0)
+
+    def by_number(self, values: Any, what: str) -> list[Any]:
+        """The inverse of `by_name`, with None for the nodes that are left out."""
+        if not self.is_network:
+            if isinstance(values, dict):
+                raise ValueError(f"{what} is a dict by node, but the model is not a CTBN; pass it without the dict")
+            return [values]
+        if values is None or (isinstance(values, list | tuple) and not values):
+            values = {}
+        if not isinstance(values, dict):
+            raise ValueError(f"for a CTBN, {what} must be a dict by node, such as {{{self.names[0]!r}: ...}}")
+        if unknown := [name for name in values if name not in self.names]:
+            raise ValueError(f"{what} names the unknown node {unknown[0]!r}; the nodes are {[self.names[n] for n in self.listed]}")
+        return [values.get(name) for name in self.names]
+
+
+@contextlib.contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Puts the culprit in front of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise type(error)(f"{culprit}: {error}") from error.__cause__
+
+
+def example_state(species: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((species,) if species else (), jnp.int32)
+
+
+def result_shape(function: Callable, name: str, *arguments: Any) -> tuple[int, ...]:
+    """The shape that a user's function returns, or a ValueError that says why it cannot be traced."""
+    try:
+        return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).shape
+    except (TypeError, IndexError) as error:
+        shapes = [getattr(argument, "shape", ()) for argument in arguments]
+        raise ValueError(
+            f"{name} failed on arguments of shapes {shapes} ({str(error).splitlines()[0]}); check its arguments, "
+            "and write it with jax.numpy arrays and jnp.where, not NumPy or if"
+        ) from error
+
+
+def is_tabulated(node: Node) -> bool:
+    return isinstance(node, MJP) and not callable(node.rates) and not isinstance(node.modulation, Smooth)
+
+
+def _species(node: Node) -> int:
+    return len(node.changes[0]) if isinstance(node, ReactionNetwork) else 0
+
+
+def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
+    parents = [example_state(species) for species in parent_species]
+    if isinstance(node, ReactionNetwork):
+        shape = result_shape(node.propensities, "propensities", example_state(_species(node)), *parents)
+        if shape != (len(node.changes),) and (shape, len(node.changes)) != ((), 1):
+            raise ValueError(f"propensities returns shape {shape}; return one rate for each of {len(node.changes)} reactions")
+        space, full = Space(0, _species(node)), (len(node.changes),)
+    else:
+        shape = result_shape(node.rates, "rates", *parents) if callable(node.rates) else np.shape(node.rates)[len(parents) :]
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs in a CTBN that lists them")
+        node.check_initial(shape[0])
+        space, full = Space(shape[0], 0), shape
+    _check_modulation(node, full)
+    return space
+
+
+def _check_modulation(node: Node, full: tuple[int, ...]) -> None:
+    if isinstance(node.modulation, Smooth):
+        shapes = [np.shape(node.modulation.bound), result_shape(node.modulation.factor, "the Smooth factor", jnp.zeros(()))]
+    else:
+        shapes = [] if node.modulation is None else [np.shape(node.modulation.factors)[1:]]
+    for shape in shapes:
+        if len(shape) > len(full) or any(a not in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False)):
+            raise ValueError(f"the modulation has shape {shape}; give one that broadcasts to the rates' shape {full}")
+
+
+def _family_key(node: Node, space: Space, *species_around: tuple[int, ...]) -> Hashable:
+    if is_tabulated(node):
+        return space
+    if isinstance(node, MJP):
+        return id(node.rates), id(node.modulation), species_around
+    law = id(node.initial) if hasattr(node.initial, "log_prob") else None
+    return id(node.propensities), id(node.modulation), species_around, node.changes, law
+
+
+def _depth(initial_parents: dict[Any, tuple]) -> int:
+    depth: dict[Any, int] = {}
+    try:
+        for name in graphlib.TopologicalSorter(initial_parents).static_order():
+            depth[name] = 1 + max((depth[parent] for parent in initial_parents[name]), default=0)
+    except graphlib.CycleError as error:
+        raise ValueError(f"the initial laws of nodes {error.args[1]} depend on each other in a cycle; break it with initial_parents") from None
+    return max(depth.values())
+
+
+def read_graph(model: Model) -> Graph:
+    nodes: dict[Any, Node]
+    parents: dict[Any, tuple]
+    if isinstance(model, CTBN):
+        nodes = {name: model.nodes[name] for name in model.names}
+        parents, initial = (dict(zip(model.names, edges, strict=True)) for edges in (model.parents, model.initial_parents))
+    elif isinstance(model, MJP | ReactionNetwork):
+        if isinstance(model, MJP) and np.ndim(model.initial) > 1:
+            raise ValueError(f"initial has shape {np.shape(model.initial)}; outside a CTBN, give a state or one row of probabilities")
+        nodes, parents, initial = {None: model}, {None: ()}, {None: ()}
+    else:
+        raise ValueError(f"model must be an MJP, a ReactionNetwork or a CTBN, not {type(model).__name__}")
+
+    spaces, families = {}, {}  # type: dict[Any, Space], dict[Hashable, list]
+    for name, node in nodes.items():
+        around = [tuple(_species(nodes[other]) for other in edges[name]) for edges in (parents, initial)]
+        with blaming("the model" if name is None else f"node {name!r}"):
+            spaces[name] = _space(node, around[0])
+        families.setdefault(_family_key(node, spaces[name], *around), []).append(name)
+    names = tuple(name for family in families.values() for name in family)
+    number = {name: index for index, name in enumerate(names)}
+
+    def numbered(groups: Any) -> tuple[tuple[int, ...], ...]:
+        return tuple(tuple(number[name] for name in group) for group in groups)
+
+    return Graph(
+        names,
+        tuple(number[name] for name in nodes),
+        numbered(parents[name] for name in names),
+        numbered(initial[name] for name in names),
+        tuple(spaces[name] for name in names),
+        numbered(families.values()),
+        _depth(initial),
+    )
+
+
+def padded(rows: list[Any], fill: int = 0) -> np.ndarray:
+    """Ragged rows of integers as a rectangle."""
+    table = np.full((len(rows), max(map(len, rows), default=0)), fill, np.int32)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table

@@ -1,0 +1,72 @@
+"""Turns nodes' initial laws, or a cohort's own, into the core's."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import HostOrTraced, as_integers, namespace
+from .._core.initial import Initial, KnownCounts, RandomCounts, TableInitial
+from .._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states
+from .graph import Graph, blaming, example_state, padded, result_shape
+from .rate_tables import build_categorical, strides
+
+
+def _probabilities(node: Any, own: HostOrTraced, states: int, subjects: int) -> HostOrTraced:
+    if own is None:
+        return node.initial if np.ndim(node.initial) else (node.initial == np.arange(states)).astype(float)
+    if own.shape == (subjects,):
+        own = as_integers(own, "the Cohort's initial states")
+        check_states(own, states, "the Cohort's initial states")
+        return (own[:, None] == np.arange(states)).astype(float)
+    if own.shape != (subjects, states):
+        raise ValueError(f"the Cohort's initial has shape {own.shape}; give a state, or {states} probabilities, for each of {subjects} subjects")
+    check_probabilities(own, "the Cohort's initial probabilities")
+    return own
+
+
+def _counts(node: Any, own: HostOrTraced, species: int, subjects: int) -> HostOrTraced:
+    if own is None:
+        return node.initial[None]
+    if own.shape != (subjects, species):
+        raise ValueError(f"the Cohort's initial has shape {own.shape}; give {species} counts for each of {subjects} subjects")
+    check_counts(own, "the Cohort's initial counts")
+    return as_integers(own, "the Cohort's initial counts")
+
+
+def make_initial(
+    graph: Graph, members: tuple[int, ...], nodes: list[Node], by_subject: list[Any], subjects: int, lenient: bool
+) -> tuple[Initial, list[HostOrTraced]]:
+    """The family's initial law, and whether each member's is valid, for the sake of traced values."""
+    states, species = graph.spaces[members[0]]
+    first: Any = nodes[members[0]]
+    if hasattr(first.initial, "log_prob") and all(by_subject[node] is None for node in members):
+        around = tuple(graph.spaces[parent].species for parent in graph.initial_parents[members[0]])
+        with blaming(graph.describe(members[0])):
+            shape = result_shape(first.initial.sample, "the initial law's sample", jax.random.key(0), *map(example_state, around))
+            if np.prod(shape) != species:
+                raise ValueError(f"the initial law draws shape {shape}; draw one count for each of {species} species")
+        return RandomCounts(first.initial.sample, first.initial.log_prob, around), [True] * len(members)
+
+    tables = []
+    for node in members:
+        with blaming(graph.describe(node)):
+            tables.append((_probabilities if states else _counts)(nodes[node], by_subject[node], states or species, subjects))
+    xp = namespace(tables)
+    if species:
+        rows = max(map(len, tables))
+        counts = xp.stack([xp.broadcast_to(table, (rows, species)) for table in tables])
+        return KnownCounts(counts), [(table >= 0).all() for table in tables]
+
+    valid = [(table >= 0).all() & (abs(table.sum(-1) - 1) <= 2 * SUM_TOLERANCE).all() for table in tables]
+    flat = [table.reshape(-1, states) for table in tables]
+    own = [by_subject[node] is not None for node in members]
+    excused = None
+    if lenient:
+        excused = xp.concatenate([xp.broadcast_to((table > 0).any(0) & (not mine), table.shape) for table, mine in zip(flat, own, strict=True)])
+    steps = [
+        [0] * len(graph.initial_parents[node]) if mine else strides(table.shape[:-1], 1)
+        for node, table, mine in zip(members, tables, own, strict=True)
+    ]
+    columns: Any = (np.cumsum([0, *map(len, flat)], dtype=np.int32)[:-1], padded(steps), np.array(own, np.int32))
+    return TableInitial(build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused), *columns), valid

@@ -1,0 +1,180 @@
+"""Everything about a problem that its parameters cannot change: graph, subjects, clock and tapes."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._arrays import HostOrTraced, float_bits, is_traced, namespace
+from .._core.problem import Schedule, Tape
+from .._spec.clock import Clock
+from .._spec.models import Model, Node
+from .._spec.modulation import Piecewise, Smooth
+from .graph import Graph, blaming, is_tabulated, read_graph
+from .rate_tables import exit_scales
+from .schedule import make_schedule
+from .subjects import Collected, Subjects, collect
+from .tape import BREAK, CLOSING, FORCED, MARK, OPENING, Rows, make_tape
+
+# Simulating a network as one process costs its nodes squared, so a larger one is left to the Gibbs sampler.
+_MOST_NODES_FORECAST = 32
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    graph: Graph
+    subjects: Subjects
+    clock: Clock
+    evidence: Collected
+    tabulated: tuple[bool, ...]
+    calendar: tuple[int, ...]  # by node; 0 if its rates have no steps
+    typical_rates: np.ndarray  # by node, at least one jump in the longest interval
+    marks: Rows
+    breaks: Rows
+    horizon: HostOrTraced  # by subject, in ticks: where the evidence ends
+    end: np.ndarray
+
+    @property
+    def nodes(self) -> int:
+        return len(self.graph.names)
+
+    @property
+    def duration(self) -> float:
+        return float(self.subjects.durations.max())
+
+    def _bracket(self, start: HostOrTraced, stop: HostOrTraced) -> list[Rows]:
+        """The breaks between two ticks, and the closing rows."""
+        xp, subject = namespace(self.breaks, start, stop), self.breaks.subject
+        breaks = self.breaks._replace(tick=xp.clip(self.breaks.tick, start[subject], stop[subject]))
+        return [breaks, Rows.of(np.arange(len(self.subjects)), stop, CLOSING, self.graph.width)]
+
+    def _tape(self, parts: list[Rows], owners: int, **options: Any) -> Tape:
+        return make_tape(Rows.join(parts), self.clock, (owners, len(self.subjects)), max(self.calendar), **options)
+
+    @functools.cached_property
+    def tape(self) -> Tape:
+        shared = [rows.for_owners(self.nodes) for rows in self._bracket(np.zeros_like(self.end), self.horizon)]
+        signs = np.array([1 if space.states else -1 for space in self.graph.spaces])
+        return self._tape([self.marks, *shared], self.nodes, typical_rates=signs * self.typical_rates)
+
+    @functools.cached_property
+    def joint_tape(self) -> Tape:
+        marks = self.marks._replace(owner=np.zeros_like(self.marks.owner))
+        return self._tape([marks, *self._bracket(np.zeros_like(self.end), self.horizon)], 1, joint_nodes=self.nodes)
+
+    @functools.cached_property
+    def forecast_tape(self) -> Tape | None:
+        if (self.horizon == self.end).all():
+            return None
+        opening = Rows.of(np.arange(len(self.subjects)), self.horizon, OPENING, self.graph.width)
+        return self._tape([opening, *self._bracket(self.horizon, self.end)], 1)._replace(forced=None, held=None)
+
+    @functools.cached_property
+    def hidden_nodes(self) -> list[int]:
+        """The nodes that are not observed throughout."""
+        tape: Any = self.tape
+        if tape.held is None or is_traced(tape) or self.forecast_tape is not None:
+            return list(self.graph.listed)
+        lengths = np.diff(tape.tick, prepend=0)
+        lengths[tape.first] = tape.tick[tape.first]
+        free = np.add.reduceat((lengths > 0) & ~tape.held[:, 0], tape.first[:, 0])
+        return [node for node in self.graph.listed if free[node] or not self.end.all()]
+
+    def schedule(self, nodes: Any, together: int) -> Schedule:
+        return make_schedule(self.graph, nodes, self.tabulated, together)
+
+    def rows_by_subject(self, *, joint: bool = False) -> np.ndarray:
+        """The length of each subject's longest tape."""
+        tape: Any = self.joint_tape if joint else self.tape
+        return (tape.last - tape.first + 1).max(0)
+
+    def to_ticks(self, times: HostOrTraced, subject: np.ndarray, name: str) -> HostOrTraced:
+        return self.clock.to_ticks(self.subjects.elapsed(times, subject, name))
+
+
+def _short_gaps(owners: list[np.ndarray], elapsed: list[HostOrTraced]) -> np.ndarray:
+    """Successive times of each node and subject."""
+    owner, time = np.concatenate(owners), np.concatenate(elapsed)
+    order = np.lexsort((time, owner))
+    owner, time = owner[order], time[order]
+    return np.stack([time[:-1], time[1:]], 1)[owner[:-1] == owner[1:]]
+
+
+def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock) -> tuple[tuple[int, ...], list[Rows]]:
+    numbers: dict[Any, int] = {}
+    calendar, parts = [], []
+    for number, node in enumerate(nodes):
+        if not isinstance(steps := node.modulation, Piecewise):
+            calendar.append(0)
+            continue
+        times: Any = steps.times
+        key = id(times) if is_traced(times) else (np.asarray(times).tobytes(), steps.subjects)
+        if key not in numbers:
+            numbers[key] = len(numbers) + 1
+            xp, rows = namespace(times), len(times)
+            if steps.subjects is None:
+                subject, row = np.repeat(np.arange(len(subjects)), rows), xp.tile(xp.argsort(times, stable=True), len(subjects))
+            else:
+                with blaming(graph.describe(number)):
+                    subject = subjects.of_rows(steps.subjects, rows, "Piecewise")
+                row = xp.lexsort((times, subject))
+                subject = np.sort(subject)
+            times = times if xp is not np else np.asarray(times, float)
+            ticks = clock.to_ticks(xp.clip(times[row] - subjects.t_min[subject], 0, subjects.durations[subject]))
+            parts.append(Rows.of(subject, ticks, BREAK, graph.width, calendar=numbers[key], epoch=row + 1))
+        calendar.append(numbers[key])
+    return tuple(calendar), parts
+
+
+def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast: bool = True, cuts: int = 1) -> Layout:
+    """With `forecast`, the tapes stop at the last observation. `cuts` splits the interval, for quadrature."""
+    graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
+    nodes, collected = graph.models(model), collect(graph, subjects, evidence)
+    everyone, duration = np.arange(len(subjects)), float(subjects.durations.max())
+    if any(isinstance(node.modulation, Smooth) for node in nodes) and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:
+        raise ValueError("times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, or use float64")
+
+    elapsed = []
+    for block in collected.blocks:
+        with blaming(block.label):
+            times = block.marks.times
+            elapsed.append(subjects.elapsed(times if is_traced(times) else np.asarray(times, float), block.subject, "the observation times"))
+    traced = is_traced(elapsed)
+    gaps = None
+    if elapsed and not traced:
+        owners = [block.node * len(subjects) + block.subject for block in collected.blocks]
+        present = np.unique(np.concatenate(owners))
+        gaps = _short_gaps([*owners, present], [*elapsed, np.zeros(len(present))])
+    clock = Clock.spanning(duration, gaps)
+    end = clock.to_ticks(subjects.durations)
+
+    empty = Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, graph.width)
+    parts = [empty]
+    for block, since_start in zip(collected.blocks, elapsed, strict=True):
+        marks, xp = block.marks, namespace(since_start, block.marks.forced)
+        entry = block.first_entry + np.arange(len(block.subject)) if marks.log_likelihood is not None else 0
+        # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
+        ticks = xp.clip(clock.to_ticks(since_start), 0, end[block.subject])
+        order = xp.where(marks.forced, FORCED, MARK)
+        if not is_traced(ticks, order) and ((ticks == 0) & (order == FORCED)).any():
+            first = block.subject[np.argmax((ticks == 0) & (order == FORCED))]
+            raise ValueError(f"{block.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state")
+        rows = Rows.of(block.subject, ticks, order, graph.width, marks.known, entry=entry, node=block.node, hold=marks.hold)
+        parts.append(rows._replace(owner=rows.owner + block.node))
+    all_marks = Rows.join(parts)
+
+    calendar, breaks = _calendars(graph, nodes, subjects, clock)
+    regular = clock.to_ticks(np.linspace(0, duration, cuts + 1)[1:-1])
+    fixed = np.concatenate([clock.ticks[1:], regular]).astype(int)
+    subject, which = np.nonzero(fixed < end[:, None])
+    breaks.append(Rows.of(everyone[subject], fixed[which], BREAK, graph.width))
+
+    horizon = end
+    if forecast and not traced and not collected.hazards and len(nodes) <= _MOST_NODES_FORECAST:
+        horizon = np.zeros_like(end)
+        np.maximum.at(horizon, all_marks.subject, np.concatenate([clock.to_ticks(each) for each in [np.zeros(0), *elapsed]]))
+        horizon = np.minimum(horizon, end)
+    typical = [0.0 if is_traced(scale.typical) else float(scale.typical) for scale in exit_scales(nodes)]
+    tabulated = tuple(map(is_tabulated, nodes))
+    return Layout(graph, subjects, clock, collected, tabulated, calendar, np.maximum(typical, 1 / duration), all_marks, Rows.join(breaks), horizon, end)

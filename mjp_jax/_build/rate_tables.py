@@ -1,0 +1,117 @@
+"""Turns nodes' rates into the core's tables and functions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import HostOrTraced, namespace
+from .._core.categorical import Categorical
+from .._core.rates import PENALTY, FunctionRates, TableRates
+from .._spec.models import MJP, SUM_TOLERANCE, Node
+from .._spec.modulation import Piecewise, Smooth
+from .graph import is_tabulated, padded
+
+
+class ExitScale(NamedTuple):
+    """Of a node's exit rates; zeros if they are not in a table."""
+
+    typical: HostOrTraced  # the geometric mean of the positive ones, which one fleeting state does not dominate
+    largest: HostOrTraced
+    valid: HostOrTraced
+
+
+def _factors(node: Node) -> HostOrTraced:
+    """The factors of all epochs; epoch 0 comes before the first step."""
+    if not isinstance(node.modulation, Piecewise):
+        return None
+    factors: Any = node.modulation.factors
+    return namespace(factors).concatenate([np.ones((1, *factors.shape[1:])), factors])
+
+
+def _by_epoch(node: Any) -> HostOrTraced:
+    """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
+    rates, factors = node.rates, _factors(node)
+    xp, states = namespace(rates, factors), rates.shape[-1]
+    rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates)).reshape(1, -1, states, states)
+    return rates if factors is None else rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
+
+
+def _table_key(node: Any) -> tuple[int, int]:
+    return id(node.rates), id(node.modulation)
+
+
+def _exit_scale(node: Any) -> ExitScale:
+    rates = _by_epoch(node)
+    xp = namespace(rates)
+    rates = rates if xp is np else jax.lax.stop_gradient(rates)
+    exits = rates.sum(-1)
+    positive = exits > 0
+    typical = xp.exp(xp.log(xp.where(positive, exits, 1)).sum() / xp.maximum(positive.sum(), 1)) * positive.any()
+    own = namespace(node.rates).asarray(node.rates)
+    diagonal = own.diagonal(axis1=-2, axis2=-1)
+    consistent = (diagonal == 0) | (abs(own.sum(-1)) <= 2 * SUM_TOLERANCE * abs(diagonal))
+    return ExitScale(typical, exits.max(), xp.isfinite(exits).all() & (rates.min() >= 0) & consistent.all())
+
+
+def exit_scales(nodes: Sequence[Node]) -> list[ExitScale]:
+    tables = {_table_key(node): node for node in nodes if is_tabulated(node)}
+    scales = {key: _exit_scale(node) for key, node in tables.items()}
+    return [scales[_table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, True) for node in nodes]
+
+
+def strides(shape: Sequence[int], unit: int) -> list[int]:
+    return [unit * int(np.prod(shape[position + 1 :])) for position in range(len(shape))]
+
+
+@eqx.filter_jit
+def build_categorical(weights: Float[Array, "rows width"], span: int, excused: Any = None) -> Categorical:
+    """`excused` marks the zero weights that are only penalised. Such a table is never drawn from."""
+    table = Categorical.build(weights, span)
+    if excused is None:
+        return table
+    log_weights = jnp.where(excused.reshape(-1), jnp.maximum(table.log_weights, -PENALTY), table.log_weights)
+    return Categorical(table.totals, log_weights, jnp.zeros_like(table.aliases), table.width, span)
+
+
+def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequence[Any], lenient: bool) -> TableRates:
+    """Nodes that were given the same rates share one table."""
+    tables = {key: _by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
+    xp, states = namespace(tables), nodes[0].rates.shape[-1]
+    rows = {key: table.size // states for key, table in tables.items()}
+    first_row = dict(zip(rows, np.cumsum([0, *rows.values()]), strict=False))
+    weights = xp.concatenate([table.reshape(-1, states) for table in tables.values()], dtype=jnp.result_type(float))
+    excused = None
+    if lenient:
+        possible = [xp.broadcast_to((table > 0).any(1, keepdims=True), table.shape) for table in tables.values()]
+        excused = xp.concatenate([table.reshape(-1, states) for table in possible])
+    columns: Any = (
+        np.array([first_row[_table_key(node)] for node in nodes], np.int32),
+        padded([strides(node.rates.shape[:-2], states) for node in nodes]),
+        np.array([node.rates.size // states for node in nodes], np.int32),
+        np.array(calendars, np.int32),
+        namespace(typical).stack(typical),
+    )
+    return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))  # type: ignore[misc]
+
+
+class _Lookup(eqx.Module):
+    rates: Float[Array, "*parents states states"]
+
+    def __call__(self, *parents: Int[Array, ""]) -> Float[Array, "states states"]:
+        return jnp.asarray(self.rates)[parents]
+
+
+def function_rates(node: Node, calendars: Sequence[int], parent_species: tuple[int, ...], states: int, lenient: bool) -> FunctionRates:
+    smooth: Any = (node.modulation.factor, node.modulation.bound) if isinstance(node.modulation, Smooth) else (None, None)
+    if isinstance(node, MJP):
+        function, changes = node.rates if callable(node.rates) else _Lookup(node.rates), None  # type: ignore[arg-type]
+    else:
+        function, changes = node.propensities, node.changes
+    calendar: Any = np.array(calendars, np.int32)
+    channels = len(changes) if changes else states
+    return FunctionRates(function, _factors(node), smooth[0], smooth[1], calendar, changes, parent_species, channels, lenient and bool(parent_species))

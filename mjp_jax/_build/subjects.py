@@ -1,0 +1,130 @@
+"""Whose paths are wanted, over which intervals, and what is known of them. A plain problem has one subject."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import as_floats, describe_first, is_traced
+from .._spec.cohort import Cohort, Labels
+from .._spec.evidence import Evidence, Marks, Setting
+from .graph import Graph, blaming, example_state, result_shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Subjects:
+    labels: Labels | None
+    t_min: np.ndarray
+    t_max: np.ndarray
+
+    @staticmethod
+    def of(evidence: Any, t_min: Any, t_max: Any) -> "Subjects":
+        if is_traced(t_min, t_max):
+            raise ValueError("t_min and t_max cannot be traced; pass Python numbers, or a Cohort for many intervals")
+        labels = evidence.subjects if isinstance(evidence, Cohort) else None
+        shape = () if labels is None else (len(labels),)
+        ends = [as_floats(t_min, "t_min"), as_floats(t_max, "t_max")]
+        if any(end.shape not in ((), shape) for end in ends):
+            raise ValueError(f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each subject of a Cohort")
+        subjects = Subjects(labels, *(np.broadcast_to(end, shape).reshape(-1) for end in ends))
+        durations = subjects.durations
+        # A subject may have been seen just once, but someone must have an interval.
+        if (bad := ~np.isfinite(durations) | (durations < 0) | (durations.max() == 0)).any():
+            first = int(np.argmax(bad))
+            raise ValueError(f"t_max must be finite and after t_min, not {subjects.interval(first)}{subjects.describe(first)}")
+        return subjects
+
+    def __len__(self) -> int:
+        return len(self.t_min)
+
+    @property
+    def durations(self) -> np.ndarray:
+        return self.t_max - self.t_min
+
+    def describe(self, subject: int) -> str:
+        return "" if self.labels is None else f" of subject {self.labels.values[subject]}"
+
+    def interval(self, subject: int) -> str:
+        return f"[{self.t_min[subject]}, {self.t_max[subject]}]"
+
+    def of_rows(self, labels: Labels | None, rows: int, name: str) -> np.ndarray:
+        if labels is None and self.labels is None:
+            return np.zeros(rows, np.int32)
+        if labels is None:
+            raise ValueError(f"in a Cohort, {name} must say whose each row is; pass subjects=")
+        if self.labels is None:
+            raise ValueError(f"{name} has subjects; wrap the evidence in a Cohort")
+        return self.labels.find(labels, name).astype(np.int32)
+
+    def elapsed(self, times: Any, subject: np.ndarray, name: str) -> Any:
+        """Times since the subjects' starts, checked against their intervals."""
+        elapsed, durations = times - self.t_min[subject], self.durations[subject]
+        if is_traced(times):
+            return elapsed
+        # A time that went through float32 may be one rounding beyond an end that did not.
+        slack = np.minimum(2.0**-23 * np.abs(times), 1e-5 * durations)
+        if (bad := ~(elapsed >= -slack) | (elapsed > durations + slack)).any():
+            first = subject[np.argmax(bad)]
+            raise ValueError(
+                f"{name} must lie in the range [t_min, t_max] = {self.interval(first)}{self.describe(first)}, "
+                f"but {describe_first(times, bad)}; widen the interval, or drop that time"
+            )
+        return np.clip(elapsed, 0, durations)
+
+
+class Block(NamedTuple):
+    """Marks with their place in the problem. Their entries are numbered from `first_entry`."""
+
+    node: int
+    label: str
+    subject: np.ndarray
+    marks: Marks
+    first_entry: int
+
+
+class Collected(NamedTuple):
+    blocks: list[Block]
+    hazards: list[tuple[int, Callable]]
+
+    @property
+    def entries(self) -> int:
+        return 1 + sum(len(block.subject) for block in self.blocks)
+
+
+def _items(evidence: Any) -> list[Evidence]:
+    items = [] if evidence is None else list(evidence) if isinstance(evidence, list | tuple) else [evidence]
+    for item in items:
+        if not isinstance(item, Evidence):
+            raise ValueError(f"evidence must be an item such as Exact or Noisy, or a list of them, not {type(item).__name__}")
+    return items
+
+
+def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
+    by_node = graph.by_number(evidence.evidence if isinstance(evidence, Cohort) else evidence, "evidence")
+    blocks, hazards, entry, checked = [], [], 1, set()
+    for node, (space, given) in enumerate(zip(graph.spaces, by_node, strict=True)):
+        for position, item in enumerate(_items(given)):
+            label = f"{type(item).__name__} (evidence item {position}{f' of {graph.describe(node)}' if graph.is_network else ''})"
+            with blaming(label):
+                subject = subjects.of_rows(item.subjects, np.size(item.times), "the item")
+                if (hazard := item.hazard(space)) is not None:
+                    hazards.append((node, hazard))
+                for marks in item.marks(Setting(space, subject, subjects.t_max)):
+                    if len(marks.source) == 0:
+                        continue
+                    function = marks.log_likelihood
+                    if function is not None and (key := (id(function), marks.values.shape[1:], space)) not in checked:
+                        checked.add(key)
+                        _check_scalar(function, marks.values, space.species)
+                    blocks.append(Block(node, label, subject[marks.source], marks, entry))
+                    entry += len(marks.source)
+    return Collected(blocks, hazards)
+
+
+def _check_scalar(function: Callable, values: Any, species: int) -> None:
+    value = jax.ShapeDtypeStruct(values.shape[1:], jax.dtypes.canonicalize_dtype(values.dtype))
+    shape = result_shape(function, "the likelihood or intensity", value, example_state(species))
+    if np.prod(shape) != 1:
+        raise ValueError(f"the likelihood or intensity returns shape {shape}; return a scalar, by summing if need be")

@@ -1,0 +1,130 @@
+"""Sorts observations, changes of rates and changes of the clock into tapes.
+
+Shapes depend only on how many rows there are, so the times themselves may be traced.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import HostOrTraced, is_traced, namespace
+from .._core.problem import Tape
+from .._spec.clock import Clock
+
+# The order of rows on one tick. A forced jump sees the rates from before, and observations see the state after.
+OPENING, FORCED, MARK, BREAK, CLOSING = range(5)
+
+
+class Rows(NamedTuple):
+    owner: np.ndarray
+    subject: np.ndarray
+    tick: HostOrTraced
+    order: HostOrTraced
+    entry: HostOrTraced
+    node: HostOrTraced
+    hold: HostOrTraced
+    calendar: HostOrTraced  # the calendar whose epoch changes here, or 0
+    epoch: HostOrTraced
+    known: HostOrTraced  # [row, width]
+
+    @staticmethod
+    def of(subject: np.ndarray, tick: HostOrTraced, order: HostOrTraced, width: int, known: Any = None, **columns: Any) -> "Rows":
+        xp = namespace(tick, order, known, columns)
+        known = np.full((len(subject), 0), -1) if known is None else known
+        known = xp.concatenate([known, np.full((len(subject), width - known.shape[1]), -1)], 1).astype(np.int32)
+        values = [order, *(columns.get(name, 0) for name in Rows._fields[4:-1])]
+        filled = (xp.broadcast_to(xp.asarray(value, np.int32), subject.shape) for value in values)
+        return Rows(np.zeros_like(subject), subject, tick, *filled, known)  # type: ignore[call-arg]
+
+    @staticmethod
+    def join(parts: list["Rows"]) -> "Rows":
+        return Rows(*(namespace(column).concatenate(column) for column in zip(*parts, strict=True)))
+
+    def pick(self, index: HostOrTraced) -> "Rows":
+        return Rows(*(namespace(index, column).asarray(column)[index] for column in self))
+
+    def for_owners(self, owners: int) -> "Rows":
+        count = len(self.owner)
+        return self.pick(np.tile(np.arange(count), owners))._replace(owner=np.repeat(np.arange(owners), count))
+
+
+def _latest(where: HostOrTraced, first: np.ndarray) -> HostOrTraced:
+    """The last earlier row of the same segment at which `where` holds, or -1. `first` is each row's segment start."""
+    xp = namespace(where)
+    seen = xp.where(where, np.arange(len(first)), -1)
+    latest = (np.maximum.accumulate if xp is np else jax.lax.cummax)(xp.concatenate([np.array([-1]), seen[:-1]]))
+    return xp.where(latest >= first, latest, -1)
+
+
+def _upcoming(where: HostOrTraced, last: np.ndarray) -> HostOrTraced:
+    """This or the next row of the same segment at which `where` holds, or -1."""
+    xp, count = namespace(where), len(last)
+    seen = xp.where(where, np.arange(count), count)[::-1]
+    upcoming = (np.minimum.accumulate if xp is np else jax.lax.cummin)(seen)[::-1]
+    return xp.where(upcoming <= last, upcoming, -1)
+
+
+def make_tape(
+    rows: Rows, clock: Clock, shape: tuple[int, int], calendars: int, *, joint_nodes: int = 0, typical_rates: np.ndarray | None = None
+) -> Tape:
+    """`shape` is (owners, subjects). A joint tape has one owner for `joint_nodes` nodes, and gives their aims."""
+    xp = namespace(rows)
+    segment = rows.owner * shape[1] + rows.subject
+    rows = rows.pick(xp.lexsort((rows.order, rows.tick, segment)))
+    segment = np.sort(segment)
+    first, last = (np.searchsorted(segment, segment, side) - shift for side, shift in (("left", 0), ("right", 1)))
+    index = np.arange(len(segment))
+    previous_tick = xp.where(index > first, xp.roll(rows.tick, 1), 0)
+
+    forced = rows.order == FORCED
+    # Two items may report one jump.
+    repeated = forced & xp.roll(forced, 1) & (index > first) & (rows.tick == previous_tick) & (rows.node == xp.roll(rows.node, 1))
+    forced, entry = forced & ~repeated, xp.where(repeated, 0, rows.entry)
+    on_node = rows.node[:, None] == np.arange(joint_nodes) if joint_nodes else np.ones((len(index), 1), bool)
+    starts = rows.hold[:, None] * on_node
+    held = xp.cumsum(starts, 0) - starts > 0
+    changes = [_latest(rows.calendar == calendar, first) for calendar in range(1, calendars + 1)]
+    epoch = xp.stack([np.zeros_like(index), *(xp.where(row >= 0, rows.epoch[row], 0) for row in changes)], 1)
+
+    columns = {
+        "tick": rows.tick,
+        "entry": entry.astype(np.int32),
+        "node": rows.node,
+        "forced": forced if is_traced(forced) or forced.any() else None,
+        "held": held if is_traced(held) or held.any() else None,
+        "epoch": epoch.astype(np.int32) if calendars else None,
+        "boost": None,
+    }
+    exact = (rows.known >= 0).any(1)
+    if joint_nodes and (is_traced(exact) or exact.any()):
+        aims = xp.stack([_upcoming(exact & on_node[:, node], last) for node in range(joint_nodes)], 1)
+        elapsed = clock.to_elapsed(rows.tick)
+        columns["aim"] = xp.where(aims[..., None] >= 0, rows.known[aims], -1)
+        columns["aim_delay"] = xp.where(aims >= 0, elapsed[aims] - elapsed[:, None], 0)
+    if xp is np:
+        if typical_rates is not None:
+            columns["boost"] = _boost(rows, clock, _latest(exact, first), _upcoming(exact, last), typical_rates[rows.owner], held[:, 0])
+        idle = (entry == 0) & ~forced & (rows.tick == previous_tick) & (rows.order != OPENING) & (rows.order != CLOSING)
+        columns = {name: None if column is None else column[~idle] for name, column in columns.items()}
+        segment = segment[~idle]
+    bounds = np.searchsorted(segment, np.arange(shape[0] * shape[1] + 1)).astype(np.int32)
+    tick_length = clock.tick_length_before(columns["tick"])
+    return Tape(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
+
+
+def _boost(rows: Rows, clock: Clock, before: np.ndarray, after: np.ndarray, typical: np.ndarray, held: np.ndarray) -> np.ndarray | None:
+    """One virtual jump for each jump that exact states force into a gap, where the model's own rates would give few.
+
+    Without them, such a jump would keep its time for ever.
+    """
+    elapsed = clock.to_elapsed(rows.tick)
+    start, stop = rows.known[before], rows.known[after]
+    change = np.where((start >= 0) & (stop >= 0), np.abs(stop - start), 0).sum(1)
+    counts = typical < 0
+    jumps = np.where(before < 0, 1, np.where(counts, change, np.minimum(change, 1)))
+    gap = elapsed[after] - np.where(before < 0, 0, elapsed[before])
+    needed = (after >= 0) & ~held & (gap > 0) & (4 * gap * np.abs(typical) < jumps)
+    # With several exact states the column is always there, so that other data of the same shape compile nothing.
+    several = np.bincount(rows.owner[(rows.known >= 0).any(1) & (rows.hold == 0) & ~held], minlength=1).max() > 2
+    return np.where(needed, jumps / np.where(needed, gap, 1), 0) if several or needed.any() else None

@@ -1,0 +1,1 @@
+"""The `mjp-jax` command."""

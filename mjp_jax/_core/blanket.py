@@ -1,0 +1,102 @@
+"""A node's view of the rates around it: its own given its parents, and its children's given itself."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .lanes import select
+from .problem import Dependants, Problem, Site
+from .rates import Exits, State, When
+
+_UNROLLED_CHILDREN = 4
+
+
+class Child(NamedTuple):
+    handle: Any
+    member: Int[Array, ""]
+    place: Int[Array, ""]
+    parents: Int[Array, " parents"]
+    present: Bool[Array, ""]
+
+
+def for_each(function: Callable, stacked: Any) -> Any:
+    """Maps over the leading axis and stacks: unrolled for a few, so that their indices stay scalars."""
+    count = len(jax.tree.leaves(stacked)[0])
+    if count > _UNROLLED_CHILDREN:
+        return jax.vmap(function)(stacked)
+    results = [function(jax.tree.map(lambda leaf, index=index: leaf[index], stacked)) for index in range(count)]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
+def read(states: Int[Array, "slots width lanes"], slot: Int[Array, ""]) -> State:
+    return tuple(select(states, slot) if len(states) <= 4 else states[slot])
+
+
+def read_supposing(
+    states: Int[Array, "slots width lanes"], slot: Int[Array, ""], own_slot: Array | int, own: State
+) -> State:
+    """The state in a slot, supposing that the node itself is in `own`."""
+    actual = read(states, slot)
+    return (
+        tuple(jnp.where(slot == own_slot, mine, theirs) for mine, theirs in zip(own, actual, strict=False))
+        + actual[len(own) :]
+    )
+
+
+class Blanket:
+    """Made once for an update, outside its loops."""
+
+    def __init__(self, problem: Problem, site: Site) -> None:
+        self.problem, self.site = problem, site
+        self.family = problem.families[site.family]
+        self._handle = self.family.rates.handle(site.member)
+        self.virtual = problem.virtual.of(site.node)
+        self._children = [(bundle.family, self._open(bundle)) for bundle in site.children]
+
+    def _open(self, bundle: Dependants) -> Child:
+        handles = jax.vmap(self.problem.families[bundle.family].rates.handle)(bundle.member)
+        return Child(handles, bundle.member, bundle.place, bundle.parents, bundle.present)
+
+    @property
+    def thins(self) -> bool:
+        """Whether the node or one of its children has smoothly changing rates."""
+        families = [self.site.family, *(family for family, _ in self._children)]
+        return any(self.problem.families[family].rates.smooth for family in families)
+
+    def own_state(self, states: Int[Array, "slots width lanes"]) -> State:
+        return tuple(states[0, : self.family.width])
+
+    def _parents(self, states: Int[Array, "slots width lanes"]) -> list[State]:
+        return [read(states, slot) for slot in self.site.parents]
+
+    def exits(self, when: When, states: Int[Array, "slots width lanes"], own: State) -> Exits:
+        return self.family.rates.at(self._handle, when, self._parents(states), own)
+
+    def spare_rate(self, when: When, states: Int[Array, "slots width lanes"], exits: Exits) -> Float[Array, "..."]:
+        """R - Q. It depends on the state, the parents and the time, and never on the current path."""
+        typical = self.family.rates.typical_exit(self._handle, when, self._parents(states))
+        return self.virtual.spare_rate(exits.bound, typical)
+
+    def map_children(
+        self,
+        function: Callable[[Child, Exits], Any],
+        when: When,
+        states: Int[Array, "slots width lanes"],
+        own: State,
+        *,
+        smooth_only: bool = False,
+    ) -> Iterator[Any]:
+        """For each family of children, the stacked results of `function`, supposing that the node is in `own`."""
+        for index, children in self._children:
+            family = self.problem.families[index]
+
+            def one(child: Child, family: Any = family) -> Any:
+                parents = [read_supposing(states, slot, 0, own) for slot in child.parents]
+                state = read(states, child.place)[: family.width]
+                return function(child, family.rates.at(child.handle, when, parents, state))
+
+            if family.rates.smooth or not smooth_only:
+                yield for_each(one, children)

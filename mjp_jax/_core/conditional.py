@@ -1,0 +1,148 @@
+"""A node's full conditional on its grid, as a state-space model.
+
+Piece k has the potential
+
+    g_k(s) = exp(-length (R(s) + intensity(s) + sum over children of Q_child(s)))
+
+times the rate of any child's jump, and the likelihood of any observation, that ends it. Where the skeleton may
+move, B(s, s') is Q(s, s') off the diagonal and R(s) - Q(s) on it.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .blanket import Blanket, Child, for_each, read, read_supposing
+from .grid import AT_ROW, FORCED, ROW_SHIFT, Grid, Piece
+from .lanes import largest, positions, row, safe_log, take, total
+from .paths import Paths
+from .problem import Dependants
+from .rates import Exits, State, same, where
+from .rng import Stream
+from .status import Fault, flag, flag_node
+
+
+class PieceStep:
+    def __init__(self, blanket: Blanket, subject: Int[Array, " lanes"], piece: Piece) -> None:
+        self._blanket, self._piece = blanket, piece
+        tape = blanket.problem.tape
+        tape_row = piece.code >> ROW_SHIFT
+        self.moves = piece.moves
+        self.when = blanket.problem.when(tape, tape_row, piece.stop, subject)
+        self.duration = (piece.stop - piece.start) * tape.tick_length_at(tape_row)
+        self._entry = jnp.where(piece.code & AT_ROW > 0, take(tape.entry, tape_row), 0)
+        self._held = None if tape.held is None else take(tape.held, tape_row)
+        self._forced = None if tape.forced is None else piece.code & FORCED > 0
+
+    def exits(self, state: State) -> Exits:
+        return self._blanket.exits(self.when, self._piece.before, state)
+
+    def _spare(self, exits: Exits) -> Float[Array, "..."]:
+        spare = self._blanket.spare_rate(self.when, self._piece.before, exits)
+        return spare if self._held is None else jnp.where(self._held, 0, spare)
+
+    def _spare_at_stop(self, exits: Exits) -> Float[Array, "..."]:
+        # The boost is the same in every state, so the potential can leave it out; the kernel cannot.
+        spare = self._spare(exits) + (0 if self._piece.boost is None else self._piece.boost)
+        return spare if self._forced is None else jnp.where(self._forced, 0, spare)
+
+    def _log_thinned(self, exits: Exits, slot: Array | int) -> Float[Array, "..."] | float:
+        if self._piece.thinned is None:
+            return 0.0
+        return jnp.where(self._piece.thinned == slot, safe_log(jnp.maximum(exits.bound - exits.live, 0)), 0)
+
+    def own_log_potential(self, state: State, *, differentiable: bool = False) -> Float[Array, "..."]:
+        """The potential without the children."""
+        observations, exits = self._blanket.family.observations, self.exits(state)
+        hazard = exits.bound + self._spare(exits) + observations.hazard(self._blanket.site.member, state)
+        log_likelihood = observations.log_likelihood(self._entry, state, differentiable=differentiable)
+        return log_likelihood - self.duration * hazard + self._log_thinned(exits, 0)
+
+    def log_potential(self, state: State) -> Float[Array, "..."]:
+        def of_child(child: Child, exits: Exits) -> Float[Array, "..."]:
+            before, after = read(self._piece.before, child.place), read(self._piece.after, child.place)
+            log_jump = jnp.where(same(before, after), 0, exits.log_rate(after))
+            term = log_jump - self.duration * exits.bound + self._log_thinned(exits, child.place)
+            return jnp.where(child.present, term, 0)
+
+        children = self._blanket.map_children(of_child, self.when, self._piece.before, state)
+        return sum((total(terms) for terms in children), self.own_log_potential(state))
+
+    def log_kernel(self, state: State, target: State) -> Float[Array, "..."]:
+        exits = self.exits(state)
+        stay = self._spare_at_stop(exits)
+        if self._blanket.family.rates.smooth:
+            stay = stay + jnp.maximum(exits.bound - exits.live, 0)
+        return jnp.where(same(state, target), safe_log(stay), exits.log_rate(target))
+
+    def log_row_sum(self, state: State) -> Float[Array, "..."]:
+        exits = self.exits(state)
+        return jnp.log(exits.bound + self._spare_at_stop(exits))
+
+    def propose(self, state: State, stream: Stream, counter: Int[Array, ""]) -> State:
+        exits, particle = self.exits(state), positions(len(state[0]))
+        leave, pick = stream.uniforms(counter, 2 * particle)
+        thin, _ = stream.uniforms(counter, 2 * particle + 1)
+        jumps = (leave * (exits.bound + self._spare_at_stop(exits)) <= exits.bound) & (exits.bound > 0)
+        return where(jumps, exits.jump(pick, thin), state)
+
+    def fault(self, state: State) -> Int[Array, "..."]:
+        blanket, site = self._blanket, self._blanket.site
+        if blanket.family.tabulated and all(blanket.problem.families[c.family].tabulated for c in site.children):
+            return jnp.zeros((), jnp.int32)
+
+        def of_child(child: Child, exits: Exits) -> Int[Array, "..."]:
+            return jnp.where(child.present, exits.fault(site.blanket[child.place]), 0)
+
+        exits = self.exits(state)
+        words = [
+            exits.fault(site.node),
+            flag_node(blanket.virtual.too_low(exits.bound), Fault.LOW_UNIFORMIZATION, site.node),
+            blanket.family.observations.fault(site.node, site.member, self._entry, state),
+            *(largest(words) for words in blanket.map_children(of_child, self.when, self._piece.before, state)),
+        ]
+        return functools.reduce(jnp.maximum, words)
+
+    def dead_end(self, where: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
+        ahead = take(self._blanket.problem.tape.entry, self.when.row)
+        unexplained = flag_node(where, Fault.NO_SUPPORT, self._blanket.site.node)
+        return jnp.where(ahead > 0, flag(where, Fault.IMPOSSIBLE, ahead), unexplained)
+
+
+class Conditional:
+    def __init__(self, blanket: Blanket, paths: Paths, subject: Int[Array, " lanes"], grid: Grid) -> None:
+        self._blanket, self._subject, self._grid = blanket, subject, grid
+        self._first_states = paths.states[:, 0]
+        self.length, self.capacity, self.states = grid.length, grid.capacity, blanket.family.states
+
+    def step(self, index: Int[Array, ""]) -> PieceStep:
+        return PieceStep(self._blanket, self._subject, self._grid.piece(index))
+
+    def reference(self, index: Int[Array, ""] | int) -> State:
+        return self._blanket.own_state(row(self._grid.states, index))
+
+    def _initial_parents(self) -> list[State]:
+        return [read(self._first_states, node) for node in self._blanket.site.initial_parents]
+
+    def log_initial(self, state: State) -> Float[Array, "..."]:
+        initial = self._blanket.family.initial
+        return initial.log_prob(self._blanket.site.member, self._subject, self._initial_parents(), state)
+
+    def draw_initial(self, stream: Stream) -> State:
+        return self._blanket.family.initial.draw(
+            self._blanket.site.member, self._subject, self._initial_parents(), stream
+        )
+
+    def log_initial_weight(self, state: State) -> Float[Array, "..."]:
+        """The chance of the first states of the nodes whose initial law depends on this one."""
+        site = self._blanket.site
+
+        def of_child(child: Dependants) -> Float[Array, "..."]:
+            family = self._blanket.problem.families[child.family]
+            parents = [read_supposing(self._first_states, node, site.node, state) for node in child.parents]
+            first = read(self._first_states, child.place)[: family.width]
+            return jnp.where(child.present, family.initial.log_prob(child.member, self._subject, parents, first), 0)
+
+        nothing = jnp.zeros(jnp.broadcast_shapes(state[0].shape, self._subject.shape))
+        return sum((total(for_each(of_child, bundle)) for bundle in site.initial_children), nothing)

@@ -1,0 +1,69 @@
+"""Forward filtering, backward sampling: an independent draw of the skeleton, at a cost of states squared a step.
+
+The filter stays in logarithms. Scaled probabilities would lose any state that is e^-90 times less likely than
+the best, and later evidence can make such a state the only one left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .lanes import choose, largest, log_total, peak, positions, row, with_row
+from .rng import Stream
+from .state_space import StateSpace
+
+
+class Filtered(NamedTuple):
+    log_alphas: Float[Array, "rows states lanes"]  # row k includes the potential of step k
+    log_final: Float[Array, "states lanes"]
+    log_evidence: Float[Array, " lanes"]
+    fault: Int[Array, " lanes"]
+
+
+def forward_filter(model: StateSpace) -> Filtered:
+    states = (positions(model.states),)
+    sources, targets = (states[0][:, None],), (states[0][None],)
+
+    def advance(index: Array, carry: Filtered) -> Filtered:
+        step = model.step(index)
+        log_alpha = carry.log_final + step.log_potential(states)
+        shift = peak(log_alpha)
+        log_alpha -= shift
+        moved = log_total(log_alpha[:, None] + step.log_kernel(sources, targets))
+        first_death = (shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)
+        invalid = largest(jnp.broadcast_to(step.fault(states), log_alpha.shape))
+        return Filtered(
+            with_row(carry.log_alphas, index, log_alpha),
+            jnp.where(step.moves, moved, log_alpha),
+            carry.log_evidence + shift,
+            jnp.maximum(jnp.maximum(carry.fault, invalid), step.dead_end(first_death)),
+        )
+
+    log_first = model.log_initial(states) + model.log_initial_weight(states)
+    zeros = jnp.zeros(log_first.shape[1:])
+    start = Filtered(jnp.zeros((model.capacity, *log_first.shape)), log_first, zeros, zeros.astype(jnp.int32))
+    filtered = lax.fori_loop(0, model.length, advance, start)
+    return filtered._replace(log_evidence=filtered.log_evidence + log_total(filtered.log_final))
+
+
+def backward_sample(model: StateSpace, filtered: Filtered, stream: Stream) -> Int[Array, "rows 1 lanes"]:
+    states = (positions(model.states),)
+
+    def retreat(back: Array, carry: tuple) -> tuple:
+        skeleton, later = carry
+        index = model.length - 1 - back
+        step = model.step(index)
+        log_weights = row(filtered.log_alphas, index) + step.log_kernel(states, (later,))
+        state = jnp.where(step.moves, choose(log_weights, stream.uniforms(index + 1)[0]), later)
+        return with_row(skeleton, index, state), state
+
+    last = choose(filtered.log_final, stream.uniforms(0)[0])
+    skeleton = with_row(jnp.zeros((model.capacity + 1, 1, len(last)), jnp.int32), model.length, last)
+    return lax.fori_loop(0, model.length, retreat, (skeleton, last))[0]
+
+
+def ffbs(model: StateSpace, stream: Stream) -> tuple[Int[Array, "rows 1 lanes"], Int[Array, " lanes"]]:
+    filtered = forward_filter(model)
+    return backward_sample(model, filtered, stream), filtered.fault

@@ -1,0 +1,44 @@
+"""Draws from the prior: whole paths, and the stretch after the last observation, which needs no MCMC."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .gillespie import Gap, Proposal, Walkers, cross_gap
+from .lanes import positions, shared_max, take
+from .network import draw_first_states
+from .paths import Paths
+from .problem import Lanes, Problem
+from .status import Status
+
+
+def forecast(
+    problem: Problem, paths: Paths, lanes: Lanes, jump_limit: Int[Array, ""], *, thinning: bool = False
+) -> tuple[Paths, Status]:
+    """Continues paths that have no jump after the last observation."""
+    tape = problem.forecast_tape
+    if tape is None:
+        return paths, Status.of()
+    first, last = tape.span(0, lanes.subject)
+
+    def cross(index: Array, walkers: Walkers) -> Walkers:
+        start, row = (jnp.minimum(first + index + step, last) for step in (0, 1))
+        gap = Gap(
+            tape, row, take(tape.tick, start), lanes.subject, lanes.stream.branch(index), positions(1), jump_limit
+        )
+        return cross_gap(problem, gap, walkers, Proposal(thinning=thinning))[0]
+
+    states = paths.state_at(positions(problem.nodes), jnp.minimum(paths.jumps, paths.capacity))[:, :, None]
+    shape = (1, len(first))
+    start = Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), None, paths)
+    walkers = lax.fori_loop(0, shared_max(last - first), cross, start)
+    assert walkers.record is not None
+    return walkers.record, Status.of(walkers.fault, walkers.record.jumps)
+
+
+def simulate(
+    problem: Problem, lanes: Lanes, capacity: int, jump_limit: Int[Array, ""], *, thinning: bool
+) -> tuple[Paths, Status]:
+    """Paths of a problem that has no evidence."""
+    states = draw_first_states(problem, lanes.subject, lanes.stream.branch(0, positions(1)))
+    return forecast(problem, Paths.constant(states[:, :, 0], capacity), lanes.branch(1), jump_limit, thinning=thinning)

@@ -1,0 +1,91 @@
+"""The Gibbs sampler over nodes: add virtual jumps, redraw the skeleton, drop the virtual jumps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .blanket import Blanket
+from .conditional import Conditional
+from .grid import Grid, build_grid, drop_virtual_jumps
+from .lanes import with_row
+from .paths import Paths
+from .problem import Lanes, Problem, Schedule, Site
+from .rng import Stream
+from .state_space import StateSpace
+from .status import Capacity, Status
+
+SkeletonSampler = Callable[[StateSpace, Stream], tuple[Int[Array, "rows width lanes"], Int[Array, " lanes"]]]
+NodePath = tuple[Int[Array, "slots lanes"], Int[Array, "slots width lanes"], Int[Array, " lanes"]]
+
+
+def path_from_skeleton(grid: Grid, skeleton: Int[Array, "rows width lanes"], paths: Paths) -> NodePath:
+    ticks, states, jumps = drop_virtual_jumps(grid.ticks, skeleton, grid.length, paths.capacity)
+    return ticks, jnp.pad(states, [(0, 0), (0, paths.states.shape[2] - states.shape[1]), (0, 0)]), jumps
+
+
+def update_node(
+    problem: Problem, site: Site, paths: Paths, lanes: Lanes, sampler: SkeletonSampler, capacity: Capacity
+) -> tuple[NodePath, Status]:
+    blanket = Blanket(problem, site)
+    grid = build_grid(blanket, paths, lanes.branch(site.node, 0), capacity.pieces)
+    skeleton, fault = sampler(Conditional(blanket, paths, lanes.subject, grid), lanes.stream.branch(site.node, 1))
+    path = path_from_skeleton(grid, skeleton, paths)
+    return path, Status.of(jnp.maximum(fault, grid.fault), path[2], grid.needed)
+
+
+def run_schedule(
+    schedule: Schedule,
+    update: Callable[[Site, Paths], tuple[NodePath, Any]],
+    paths: Paths,
+    report: Any,
+    order: Int[Array, " rounds"] | None = None,
+) -> tuple[Paths, Any]:
+    """Updates every node of the schedule once. `report` keeps the elementwise maximum of the updates' reports.
+
+    Each group is compiled once, however many nodes it has.
+    """
+
+    def run_group(group: Site, members: Int[Array, " together"], paths: Paths) -> tuple[Array, NodePath, Any]:
+        if len(members) == 1:
+            site = jax.tree.map(lambda leaf: leaf[members[0]], group)
+            return jax.tree.map(lambda leaf: leaf[None], (site.node, *update(site, paths)))
+        sites = jax.tree.map(lambda leaf: leaf[members], group)
+        return sites.blanket[:, 0], *jax.vmap(lambda site: update(site, paths))(sites)
+
+    def run_round(carry: tuple[Paths, Any], index: Int[Array, ""]) -> tuple[tuple[Paths, Any], None]:
+        paths, report = carry
+        branches = [functools.partial(run_group, group) for group in schedule.groups]
+        nodes, new, reports = lax.switch(schedule.group[index], branches, schedule.sites[index], paths)
+        if len(nodes) == 1:
+            paths = Paths(*(with_row(old, nodes[0], part[0]) for old, part in zip(paths, new, strict=True)))
+        else:
+            # A short round repeats a node, which draws the same numbers and so writes the same path.
+            paths = Paths(*(old.at[nodes].set(part) for old, part in zip(paths, new, strict=True)))
+        return (paths, jax.tree.map(lambda old, part: jnp.maximum(old, part.max(0)), report, reports)), None
+
+    return lax.scan(run_round, (paths, report), jnp.arange(len(schedule.group)) if order is None else order)[0]
+
+
+def gibbs_sweep(
+    problem: Problem,
+    paths: Paths,
+    lanes: Lanes,
+    samplers: Callable[[int], SkeletonSampler],
+    capacity: Capacity,
+    order_stream: Stream | None = None,
+) -> tuple[Paths, Status]:
+    """One update of every hidden node. `samplers` gives the skeleton sampler for a number of states."""
+    if problem.hidden is None:
+        return paths, Status.of()
+
+    def update(site: Site, paths: Paths) -> tuple[NodePath, Status]:
+        return update_node(problem, site, paths, lanes, samplers(problem.families[site.family].states), capacity)
+
+    rounds = len(problem.hidden.group)
+    order = None if order_stream is None else jax.random.permutation(order_stream.key(), rounds)
+    return run_schedule(problem.hidden, update, paths, Status.of(), order)

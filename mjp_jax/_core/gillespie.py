@@ -1,0 +1,240 @@
+"""Simulates the whole network, jump by jump, from one row of a tape to the next.
+
+The same loop serves forward simulation, forecasts, the particles of a filter, and the replay of one of them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .grid import wait_in_ticks
+from .guide import Aim, Search, conditioned_tilt, search_rates
+from .lanes import largest, locate, positions, running_total, select, shared_any, smallest, take, total
+from .network import Member, NetworkState, map_family, map_nodes
+from .paths import Paths
+from .problem import Problem, Tape
+from .rates import When, where
+from .rng import Stream
+from .status import Fault, flag, flag_node
+
+# Rounding waits to ticks has a relative error of the order of this rate squared.
+FASTEST_RATE_PER_TICK = 2.0**-6
+# After this many jumps, or an eighth of the limit, a rate that projects far past the limit ends the run at once.
+_PATIENCE, _HOPELESS = 2**18, 16
+
+
+class Gap(NamedTuple):
+    """The stretch of a tape that ends at `row`."""
+
+    tape: Tape
+    row: Int[Array, " lanes"]
+    start: Int[Array, " lanes"]
+    subject: Int[Array, " lanes"]
+    stream: Stream
+    particle: Int[Array, "particles #lanes"]
+    jump_limit: Int[Array, "#lanes"]
+
+    @property
+    def stop(self) -> Int[Array, " lanes"]:
+        return take(self.tape.tick, self.row)
+
+    @property
+    def forced(self) -> Bool[Array, " lanes"]:
+        return jnp.zeros_like(self.row, bool) if self.tape.forced is None else take(self.tape.forced, self.row)
+
+    def aim(self, member: Member, tick: Int[Array, "..."]) -> Aim:
+        time_left = jnp.maximum(self.stop - tick, 1) * self.tape.tick_length_at(self.row)
+        if self.tape.aim is None or self.tape.aim_delay is None:
+            return Aim((jnp.array(-1),) * member.family.width, time_left)
+        _, nodes, width = self.tape.aim.shape
+        place = self.row * nodes + member.node
+        state = tuple(take(self.tape.aim, place * width + part) for part in range(member.family.width))
+        return Aim(state, time_left + take(self.tape.aim_delay, place))
+
+
+class Proposal(NamedTuple):
+    guided: bool = False
+    effort: Int[Array, ""] | None = None  # only in the search for a first path
+    thinning: bool = False  # adds the problem's virtual jumps, which change nothing
+
+
+class Reference(NamedTuple):
+    """A path that some particles follow in place of their own random numbers."""
+
+    paths: Paths
+    follows: Bool[Array, "particles #lanes"]
+
+
+class Walkers(NamedTuple):
+    states: NetworkState
+    log_weights: Float[Array, "particles lanes"]
+    fault: Int[Array, "particles lanes"]
+    cursors: Int[Array, "nodes lanes"] | None  # into the reference
+    record: Paths | None  # of the only particle
+
+
+def _channel_rates(problem: Problem, gap: Gap, proposal: Proposal, member: Member, when: When, tick: Array) -> tuple:
+    """The model's rates, the proposal's, and any hazard of the evidence."""
+    exits, changes = member.exits(when), member.family.rates.changes
+    rates = proposed = jnp.broadcast_to(exits.bounds, (len(exits.bounds), *tick.shape))
+    aim = gap.aim(member, tick)
+    if proposal.guided and changes is not None and gap.tape.aim is not None:
+        proposed = rates * conditioned_tilt(changes, rates, member.state, aim)
+    if proposal.effort is not None:
+        search = Search(proposal.effort, gap.particle, gap.stream.branch(2))
+        proposed = jnp.where(
+            proposal.effort > 0, search_rates(changes, rates, member.state, aim, member.node, search), proposed
+        )
+    if gap.tape.held is not None:
+        proposed = jnp.where(take(gap.tape.held, gap.row * problem.nodes + member.node), 0, proposed)
+    hazard = member.family.observations.hazard(member.index, member.state) + total(rates - proposed)
+    return rates, proposed, hazard
+
+
+def cross_gap(
+    problem: Problem, gap: Gap, walkers: Walkers, proposal: Proposal, reference: Reference | None = None
+) -> tuple[Walkers, Int[Array, "particles lanes"]]:
+    """The walkers just before the row, with their importance weights, and how many jumps each made."""
+    stop, tick_length = gap.stop, gap.tape.tick_length_at(gap.row)
+    timing, detail = gap.stream.branch(0), gap.stream.branch(1)
+    tilted = proposal.effort is not None or (proposal.guided and gap.tape.aim is not None)
+    weighted = (
+        tilted
+        or gap.tape.held is not None
+        or any(family.observations.hazards is not None for family in problem.families)
+    )
+
+    def step(carry: tuple) -> tuple:
+        (states, log_weights, fault, cursors, record), tick, made, live, index = carry
+        when = problem.when(gap.tape, gap.row, tick, gap.subject)
+        by_family = [
+            map_family(family, lambda member: _channel_rates(problem, gap, proposal, member, when, tick), states)
+            for family in problem.families
+        ]
+        rates, proposed = (jnp.concatenate([part[i].reshape(-1, *tick.shape) for part in by_family]) for i in (0, 1))
+        sums = running_total(proposed)
+        if proposal.thinning:
+            spare, too_low = map_nodes(problem, functools.partial(_spare_rate, problem, when, tick.shape), states)
+            sums, fault = jnp.concatenate([sums, sums[-1:] + total(spare)]), jnp.maximum(fault, largest(too_low))
+        wait_uniform, pick = timing.uniforms(index, gap.particle)
+        wait = wait_in_ticks(wait_uniform, sums[-1] * tick_length)
+        fires = live & (wait < stop - tick)
+        new_tick = jnp.where(fires, tick + wait, stop)
+        chosen = fires & (positions(len(rates), 2) == locate(sums, pick))
+
+        then = problem.when(gap.tape, gap.row, new_tick, gap.subject)
+        fire = functools.partial(_fire, then, detail.uniforms(index, gap.particle)[0], states)
+        outcomes = [
+            map_family(family, fire, states, part)
+            for family, part in zip(problem.families, _split(chosen, by_family), strict=True)
+        ]
+        new_states, words = (jnp.concatenate(parts) for parts in zip(*outcomes, strict=True))
+        fault = jnp.maximum(fault, jnp.where(live, largest(words), 0))
+
+        if reference is not None:
+            jumps, jump_tick, cursors = _next_of_reference(reference.paths, cursors, stop, gap.forced)
+            followed = reference.paths.state_at(positions(problem.nodes), cursors)[:, :, None]
+            fires = jnp.where(reference.follows, live & jumps, fires)
+            new_tick = jnp.where(reference.follows, jnp.where(fires, jump_tick, stop), new_tick)
+            new_states = jnp.where(reference.follows, jnp.where(fires, followed, states), new_states)
+            if tilted:
+                matches = functools.partial(_leads_to, when, new_states)
+                chosen = jnp.concatenate(
+                    [map_family(f, matches, states).reshape(-1, *tick.shape) for f in problem.families]
+                )
+
+        if weighted:
+            change = -(new_tick - tick) * tick_length * sum(total(part[2]) for part in by_family)
+            if tilted:
+                model, used = (total(jnp.where(chosen, values, 0)) for values in (rates, proposed))
+                change += jnp.where(fires, jnp.log(model / used), 0)
+            proper = live if proposal.effort is None else live & (proposal.effort == 0)
+            log_weights += jnp.where(proper, change, 0)
+        if record is not None:
+            record = record_change(record, new_tick[0], states[:, :, 0], new_states[:, :, 0])
+
+        made += fires
+        pace = total(rates) * tick_length
+        hopeless = (made > jnp.minimum(_PATIENCE, gap.jump_limit // 8)) & (
+            pace * (stop - tick) > _HOPELESS * gap.jump_limit.astype(float)
+        )
+        runaway = fires & ((made > gap.jump_limit) | (pace > FASTEST_RATE_PER_TICK) | hopeless)
+        fault = jnp.maximum(fault, flag(runaway, Fault.EXPLOSION))
+        return Walkers(new_states, log_weights, fault, cursors, record), new_tick, made, fires & (fault == 0), index + 1
+
+    shape = walkers.log_weights.shape
+    live = (walkers.log_weights > -jnp.inf) & (walkers.fault == 0)
+    start = (walkers, jnp.broadcast_to(gap.start, shape), jnp.zeros(shape, jnp.int32), live, jnp.int32(0))
+    walkers, _, made, _, _ = lax.while_loop(lambda carry: shared_any(carry[3]), step, start)
+    return walkers, made
+
+
+def _split(by_channel: Array, by_family: list[tuple]) -> list[Array]:
+    parts, first = [], 0
+    for rates, *_ in by_family:
+        count = rates.shape[0] * rates.shape[1]
+        parts.append(by_channel[first : first + count].reshape(rates.shape))
+        first += count
+    return parts
+
+
+def _fire(when: When, uniform: Array, states: NetworkState, member: Member, chosen: Array) -> tuple[Array, Array]:
+    exits = member.exits(when)
+    return member.padded(exits.fire(chosen, uniform), states), jnp.broadcast_to(exits.fault(member.node), uniform.shape)
+
+
+def _leads_to(when: When, targets: NetworkState, member: Member) -> Bool[Array, "channels particles lanes"]:
+    return member.exits(when).leads_to(tuple(targets[member.node]))
+
+
+def _spare_rate(problem: Problem, when: When, shape: tuple[int, ...], member: Member) -> tuple[Array, Array]:
+    virtual, bound = problem.virtual.of(member.node), jnp.broadcast_to(member.exits(when).bound, shape)
+    too_low = flag_node(virtual.too_low(bound), Fault.LOW_UNIFORMIZATION, member.node)
+    return virtual.spare_rate(bound, member.typical_exit(when)), too_low
+
+
+def _next_of_reference(paths: Paths, cursors: Array, stop: Array, forced: Array) -> tuple[Array, Array, Array]:
+    node = positions(len(cursors))
+    upcoming = paths.tick_at(node, cursors + 1)
+    tick = smallest(upcoming)
+    jumps = (tick < stop) | ((tick == stop) & ~forced)
+    return jumps, tick, cursors + (jumps & (node == smallest(jnp.where(upcoming == tick, node, len(cursors)))))
+
+
+def record_change(
+    record: Paths, tick: Array, before: Int[Array, "nodes width lanes"], after: Int[Array, "nodes width lanes"]
+) -> Paths:
+    changed = largest(jnp.swapaxes(before != after, 0, 1))
+    node = largest(jnp.where(changed, positions(len(changed)), 0))
+    state = jnp.stack([select(after[:, part], node) for part in range(after.shape[1])])
+    return record.appended(node, tick, state, largest(changed))
+
+
+def observe(problem: Problem, gap: Gap, walkers: Walkers) -> Walkers:
+    """Weighs the walkers by the row's observation, and makes the jump that it forces, if any."""
+    states, log_weights, fault, cursors, record = walkers
+    entry, observed = take(gap.tape.entry, gap.row), take(gap.tape.node, gap.row)
+    when = problem.when(gap.tape, gap.row, gap.stop, gap.subject)
+
+    def at_node(member: Member) -> tuple:
+        here, observations, state = observed == member.node, member.family.observations, member.state
+        own_entry = jnp.where(here, entry, 0)
+        log_weight = observations.log_likelihood(own_entry, state)
+        word = observations.fault(member.node, member.index, own_entry, state)
+        if gap.tape.forced is not None:
+            target = gap.aim(member, gap.stop).state
+            log_weight += jnp.where(here & gap.forced, member.exits(when).log_rate(target), 0)
+            state = where(here & gap.forced, target, state)
+        return member.padded(state, states), *(jnp.broadcast_to(value, fault.shape) for value in (log_weight, word))
+
+    new_states, terms, words = map_nodes(problem, at_node, states)
+    live = log_weights > -jnp.inf
+    if cursors is not None:
+        cursors = cursors + (gap.forced & (positions(problem.nodes) == observed))
+    if record is not None and gap.tape.forced is not None:
+        record = record_change(record, gap.stop, states[:, :, 0], new_states[:, :, 0])
+    log_weights = jnp.where(live, log_weights + total(terms), -jnp.inf)
+    return Walkers(new_states, log_weights, jnp.maximum(fault, jnp.where(live, largest(words), 0)), cursors, record)

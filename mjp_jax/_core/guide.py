@@ -1,0 +1,99 @@
+"""Proposals that steer a particle toward the next exactly known state.
+
+A count node uses the conditioned hazard of Golightly and Wilkinson (2015): treat the reactions still to come as
+Gaussian, and condition on arriving. The tilt depends on a reaction only through its net change, so reactions that
+a path cannot tell apart get the same weight.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .lanes import positions
+from .rates import State
+from .rng import Stream
+
+_LEAST_TILT = 0.05  # every possible reaction stays possible
+_RIDGE = 1e-4  # conserved sums make the covariance singular
+_DENSE_SPECIES = 8  # beyond this, the species' covariances are ignored
+
+
+class Aim(NamedTuple):
+    state: State  # -1 where unknown
+    time_left: Float[Array, "..."]
+
+
+def conditioned_tilt(
+    changes: tuple[tuple[int, ...], ...], rates: Float[Array, "reactions ..."], state: State, aim: Aim
+) -> Float[Array, "reactions ..."]:
+    change = np.array(changes)
+    species = range(change.shape[1])
+    expected = rates * aim.time_left
+    known = [count >= 0 for count in aim.state]
+
+    def combine(coefficients: np.ndarray, terms: Array | list[Array]) -> Array:
+        return sum((int(c) * terms[i] for i, c in enumerate(coefficients) if c), jnp.zeros(expected.shape[1:]))
+
+    def covariance(a: int, b: int) -> Array:
+        dense = a == b or len(species) <= _DENSE_SPECIES
+        value = jnp.where(known[a] & known[b] & dense, combine(change[:, a] * change[:, b], expected), 0)
+        return value if a != b else jnp.where(value > 0, value * (1 + _RIDGE), 1)
+
+    shortfall = [jnp.where(known[a], aim.state[a] - state[a] - combine(change[:, a], expected), 0) for a in species]
+    if len(species) <= _DENSE_SPECIES:
+        pull = _solve([[covariance(a, b) for b in species] for a in species], shortfall)
+    else:
+        pull = [shortfall[a] / covariance(a, a) for a in species]
+    tilt = jnp.stack([1 + combine(reaction, pull) for reaction in change])
+    return jnp.where(jnp.isfinite(tilt), jnp.maximum(tilt, _LEAST_TILT), 1)
+
+
+def _solve(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
+    """Gaussian elimination written out, so that it fuses across particles; a batched solver would not."""
+    if not right:
+        return []
+    pivot, rest = matrix[0], range(1, len(right))
+    ratios = {i: matrix[i][0] / pivot[0] for i in rest}
+    reduced = [[matrix[i][j] - ratios[i] * pivot[j] for j in rest] for i in rest]
+    tail = _solve(reduced, [right[i] - ratios[i] * right[0] for i in rest])
+    return [(right[0] - sum(pivot[j] * tail[j - 1] for j in rest)) / pivot[0], *tail]
+
+
+class Search(NamedTuple):
+    """How boldly particles leave the model's rates behind, to find any feasible path. Effort 0 is the true filter."""
+
+    effort: Int[Array, ""]
+    particle: Int[Array, "particles lanes"]
+    stream: Stream
+
+
+def search_rates(
+    changes: tuple[tuple[int, ...], ...] | None,
+    rates: Float[Array, "channels ..."],
+    state: State,
+    aim: Aim,
+    node: Int[Array, ""],
+    search: Search,
+) -> Float[Array, "channels ..."]:
+    """Each particle tries its own mixture: rescaled rates, rare jumps made common, arriving early and waiting."""
+    channel = positions(len(rates), rates.ndim - 1)
+    style, _ = search.stream.branch(node).uniforms(search.particle)
+    scale, _ = search.stream.branch(node).uniforms(search.particle, channel + 1)
+    hurry = 2.0 ** jnp.floor((1 - style) * jnp.minimum(3 + search.effort, 10))
+    spread = jnp.minimum(search.effort, 4) * (search.particle % 2)
+    time_left = aim.time_left / hurry
+    known = functools.reduce(jnp.logical_or, [count >= 0 for count in aim.state])
+    least = jnp.where(hurry > 1, 1 / jnp.where(known, time_left, aim.time_left), 0)
+    wished = jnp.maximum(rates * jnp.exp(spread * (2 * scale - 1)), least)
+    if changes is not None:
+        # Reactions that cannot fire yet count too, so that those that enable them are pushed.
+        wished *= conditioned_tilt(changes, wished, state, Aim(aim.state, time_left))
+    return jnp.where((rates > 0) & ~(_arrived(state, aim) & known & (hurry > 1)), wished, 0)
+
+
+def _arrived(state: State, aim: Aim) -> Bool[Array, "..."]:
+    pairs = zip(state, aim.state, strict=True)
+    return functools.reduce(jnp.logical_and, [(wanted < 0) | (count == wanted) for count, wanted in pairs])

@@ -1,0 +1,153 @@
+"""Array helpers for code that runs many independent lanes at once.
+
+A lane is one chain of one subject. The lane axis always comes last, so that every operation vectorises across
+lanes, and all lanes share one loop counter: a lane that has finished takes steps that do nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+# Up to these sizes, straight-line code beats XLA's reductions and gathers on a CPU.
+UNROLL_LIMIT = 16
+SELECT_LIMIT = 16
+LINEAR_SEARCH_LIMIT = 32
+
+
+@jax.custom_batching.custom_vmap
+def _share(value: Int[Array, ""]) -> Int[Array, ""]:
+    return value
+
+
+@_share.def_vmap
+def _share_across_batch(_size: int, _batched: Any, value: Int[Array, " batch"]) -> tuple[Int[Array, ""], bool]:
+    return _share(jnp.max(value)), False
+
+
+def shared_max(values: Shaped[Array, "..."]) -> Int[Array, ""]:
+    """The maximum over lanes and over every enclosing `vmap`.
+
+    A loop bound that differs within a `vmap` makes JAX copy the loop's whole carry at every step.
+    """
+    return _share(jnp.max(values.astype(jnp.int32)))
+
+
+def shared_any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return shared_max(flags) > 0
+
+
+def take(table: Shaped[Array, "..."], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """Elements of the flattened table."""
+    dimensions = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
+    return lax.gather(table.reshape(-1), jnp.asarray(index)[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+def take_by_lane(rows: Shaped[Array, "rows lanes"], index: Int[Array, "*shape lanes"]) -> Shaped[Array, "*shape lanes"]:
+    """For each lane, its own element `index` of the leading axis."""
+    lanes = rows.shape[-1]
+    return take(rows, index * lanes + jnp.arange(lanes, dtype=jnp.int32))
+
+
+def select(options: Shaped[Array, "options *lanes"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+    """`options[index]` for each lane, by a chain of selects when the options are few."""
+    if len(options) > SELECT_LIMIT:
+        width = options[0].size
+        return take(options, index * width + jnp.arange(width, dtype=jnp.int32).reshape(options.shape[1:]))
+    chosen = jnp.broadcast_to(options[0], jnp.broadcast_shapes(options.shape[1:], index.shape))
+    for position in range(1, len(options)):
+        chosen = lax.select(*jnp.broadcast_arrays(index == position, options[position], chosen))
+    return chosen
+
+
+def row(buffer: Shaped[Array, "rows *rest"], index: Int[Array, ""] | int) -> Shaped[Array, "*rest"]:
+    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(
+    buffer: Shaped[Array, "rows *rest"], index: Int[Array, ""] | int, value: Shaped[Array, "..."]
+) -> Shaped[Array, "rows *rest"]:
+    value = jnp.broadcast_to(value, buffer.shape[1:]).astype(buffer.dtype)
+    return lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)
+
+
+def _fold(combine: Callable, reduce: Callable, values: Shaped[Array, "n *rest"]) -> Shaped[Array, "*rest"]:
+    if len(values) > UNROLL_LIMIT:
+        return reduce(values, axis=0)
+    return functools.reduce(combine, [values[position] for position in range(len(values))])
+
+
+total = functools.partial(_fold, jnp.add, jnp.sum)
+largest = functools.partial(_fold, jnp.maximum, jnp.max)
+smallest = functools.partial(_fold, jnp.minimum, jnp.min)
+
+
+def positions(count: int, trailing_axes: int = 1) -> Int[Array, "count ..."]:
+    """0, 1, ... along a leading axis, ready to broadcast against lanes."""
+    return jnp.arange(count, dtype=jnp.int32).reshape((count,) + (1,) * trailing_axes)
+
+
+def safe_log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm, with a zero gradient in place of NaN where the value is zero."""
+    zero = values == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, values)))
+
+
+def peak(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    """A finite shift that brings the largest log weight to zero."""
+    return lax.stop_gradient(jnp.maximum(largest(log_weights), jnp.finfo(log_weights.dtype).min))
+
+
+def log_total(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    shift = peak(log_weights)
+    return shift + safe_log(total(jnp.exp(log_weights - shift)))
+
+
+def running_total(weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
+    """Cumulative sums added strictly in order.
+
+    `jnp.cumsum` adds in a tree, whose rounding can give a zero weight a step of its own, and so a chance.
+    """
+    if len(weights) > UNROLL_LIMIT:
+        return lax.scan(lambda sum_, weight: (sum_ + weight,) * 2, jnp.zeros_like(weights[0]), weights)[1]
+    sums = [weights[0]]
+    for position in range(1, len(weights)):
+        sums.append(sums[-1] + weights[position])
+    return jnp.stack(sums)
+
+
+def locate(sums: Float[Array, "n *lanes"], fraction: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The first position whose cumulative sum reaches `fraction`, in (0, 1], of the total."""
+    count = len(sums)
+    target = fraction * sums[-1]
+    found = jnp.zeros(target.shape, jnp.int32)
+    if count <= LINEAR_SEARCH_LIMIT:
+        for position in range(count - 1):
+            found += sums[position] < target
+        return found
+
+    def halve(level: Int[Array, ""], found: Int[Array, "..."]) -> Int[Array, "..."]:
+        probe = jnp.minimum(found + (1 << (levels - 1 - level)), count).astype(jnp.int32)
+        return jnp.where(select(sums, probe - 1) < target, probe, found)
+
+    levels = (count - 1).bit_length()
+    return lax.fori_loop(0, levels, halve, found)
+
+
+def choose(log_weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """A categorical draw over the leading axis, from one uniform."""
+    return locate(running_total(jnp.exp(log_weights - peak(log_weights))), uniform)
+
+
+def pointwise(function: Callable, *arguments: Any) -> Any:
+    """Applies a function of scalars, or of tuples of scalars, to every element of the broadcast arguments."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = jnp.broadcast_arrays(*leaves)
+    mapped = lambda *leaves: function(*jax.tree.unflatten(structure, leaves))  # noqa: E731
+    for _ in leaves[0].shape:
+        mapped = jax.vmap(mapped)
+    return mapped(*leaves)

@@ -1,0 +1,91 @@
+"""Evidence as the samplers see it: log likelihoods of numbered entries, and hazards that accrue over time.
+
+Entry 0 says nothing. Finite nodes read both from tables; count nodes evaluate functions.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from .lanes import pointwise, take
+from .rates import State
+from .status import Fault, flag, flag_node
+
+
+class TableObservations(eqx.Module):
+    log_likelihoods: Float[Array, "rows states"]
+    row_of_entry: Int[Array, " entries"]
+    hazards: Float[Array, "members states"] | None
+
+    def log_likelihood(
+        self, entry: Int[Array, "..."], state: State, *, differentiable: bool = False
+    ) -> Float[Array, "..."]:
+        return take(self.log_likelihoods, take(self.row_of_entry, entry) * self.log_likelihoods.shape[1] + state[0])
+
+    def hazard(self, member: Int[Array, ""], state: State) -> Float[Array, "..."] | float:
+        return 0.0 if self.hazards is None else take(self.hazards, member * self.hazards.shape[1] + state[0])
+
+    def fault(self, node: Array, member: Array, entry: Array, state: State) -> Int[Array, "..."]:
+        return jnp.zeros((), jnp.int32)  # tables are checked once, when they are built
+
+
+class Likelihood(eqx.Module):
+    """All entries that share one function."""
+
+    function: Callable
+    values: Shaped[Array, "rows ..."]
+    row_of_entry: Int[Array, " entries"]  # -1 for the entries of other functions
+
+    def __call__(self, entry: Int[Array, "..."], state: State, differentiable: bool) -> Float[Array, "..."]:
+        row = take(self.row_of_entry, entry)
+        applies = row >= 0
+        if differentiable:
+            # A masked -inf still has a NaN gradient, so idle points borrow the arguments of a real one.
+            real = jnp.argmax(applies)
+            row, state = jax.tree.map(lambda part: jnp.where(applies, part, part[real]), (row, state))
+        value_shape = self.values.shape[1:]
+        values = self.values.reshape(len(self.values), -1)
+        parts = [take(values, jnp.maximum(row, 0) * values.shape[1] + part) for part in range(values.shape[1])]
+
+        def one(parts: list[Array], state: State) -> Float[Array, ""]:
+            return jnp.asarray(self.function(jnp.stack(parts).reshape(value_shape), jnp.stack(state)), float).reshape(
+                ()
+            )
+
+        return jnp.where(applies, pointwise(one, parts, state), 0)
+
+
+class Hazard(eqx.Module):
+    function: Callable
+    applies: Bool[Array, " members"]
+
+    def __call__(self, member: Int[Array, ""], state: State) -> Float[Array, "..."]:
+        values = pointwise(lambda state: jnp.asarray(self.function(jnp.stack(state)), float).reshape(()), state)
+        return jnp.where(self.applies[member], values, 0)
+
+
+class FunctionObservations(eqx.Module):
+    likelihoods: tuple[Likelihood, ...]
+    hazards: tuple[Hazard, ...] | None
+
+    def log_likelihood(
+        self, entry: Int[Array, "..."], state: State, *, differentiable: bool = False
+    ) -> Float[Array, "..."]:
+        return sum((likelihood(entry, state, differentiable) for likelihood in self.likelihoods), jnp.zeros(()))
+
+    def hazard(self, member: Int[Array, ""], state: State) -> Float[Array, "..."] | float:
+        return sum((hazard(member, state) for hazard in self.hazards or ()), 0.0)
+
+    def fault(self, node: Array, member: Array, entry: Array, state: State) -> Int[Array, "..."]:
+        words = [flag(~(self.log_likelihood(entry, state) < jnp.inf), Fault.NAN_LIKELIHOOD, entry)]
+        for hazard in self.hazards or ():
+            intensity = hazard(member, state)
+            words.append(flag_node(~jnp.isfinite(intensity) | (intensity < 0), Fault.BAD_INTENSITY, node))
+        return functools.reduce(jnp.maximum, words)
+
+
+Observations = TableObservations | FunctionObservations

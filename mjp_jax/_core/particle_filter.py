@@ -1,0 +1,188 @@
+"""A particle filter whose particles are simulated from one observation to the next, with no shared grid.
+
+It gives an unbiased estimate of the likelihood and, with particle 0 pinned to the current path, an exact path
+update. No particle's jumps are stored: the one line of ancestors that is chosen is replayed from its counters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .gillespie import Gap, Proposal, Reference, Walkers, cross_gap, observe
+from .lanes import choose, largest, log_total, positions, row, shared_max, take, take_by_lane, with_row
+from .network import NetworkState, draw_first_states
+from .paths import Paths
+from .paths import where as where_paths
+from .problem import Lanes, Problem
+from .resampling import resample
+from .status import Capacity, Fault, Status, flag
+
+
+class Filter(NamedTuple):
+    """What fixes a run: the same filter gives the same particles."""
+
+    problem: Problem
+    lanes: Lanes
+    particles: int
+    proposal: Proposal
+    jump_limit: Int[Array, "#lanes"]  # on the sum, over gaps, of the most jumps that any particle makes
+    reference: Paths | None = None
+
+    def gap(self, index: Int[Array, ""], particle: Array, jump_limit: Array) -> Gap:
+        tape = self.problem.joint_tape
+        assert tape is not None
+        first, last = tape.span(0, self.lanes.subject)
+        start = jnp.where(index > 0, take(tape.tick, jnp.clip(first + index - 1, 0, last)), 0)
+        stream = self.lanes.stream.branch(0, index)
+        return Gap(tape, jnp.minimum(first + index, last), start, self.lanes.subject, stream, particle, jump_limit)
+
+    @property
+    def gaps(self) -> Int[Array, ""]:
+        assert self.problem.joint_tape is not None
+        first, last = self.problem.joint_tape.span(0, self.lanes.subject)
+        return shared_max(last - first) + 1
+
+
+class Run(NamedTuple):
+    walkers: Walkers
+    log_evidence: Float[Array, " lanes"]
+    fault: Int[Array, " lanes"]
+    death: Int[Array, " lanes"]  # the fault word for the observation that no particle survived
+    work: Int[Array, " lanes"]
+    imbalance: Float[Array, "2 lanes"]  # the weights' squared coefficient of variation: sum and maximum over gaps
+    first_states: NetworkState
+    ancestors: Int[Array, "gaps particles lanes"] | None
+    cursors: Int[Array, "gaps nodes lanes"] | None
+
+
+def _descend(states: NetworkState, ancestors: Int[Array, "offspring lanes"]) -> NetworkState:
+    nodes, width, particles, lanes = states.shape
+    first = positions(nodes * width, 2) * particles
+    return take_by_lane(states.reshape(-1, lanes), first + ancestors).reshape(nodes, width, -1, lanes)
+
+
+def _agree(states: NetworkState, other: NetworkState) -> Bool[Array, "particles lanes"]:
+    differences = states != other
+    return ~largest(differences.reshape(-1, *differences.shape[2:]))
+
+
+def _settle(run: Run, where: Bool[Array, " lanes"] | bool) -> Run:
+    """Moves the weights into the estimate of the evidence."""
+    log_weights = run.walkers.log_weights
+    count, log_sum = len(log_weights), log_total(log_weights)
+    spread = jnp.where(
+        where, jnp.nan_to_num(count * jnp.exp(log_total(2 * log_weights) - 2 * log_sum), nan=count) - 1, 0
+    )
+    return run._replace(
+        log_evidence=run.log_evidence + jnp.where(where, log_sum - jnp.log(count), 0),
+        imbalance=jnp.stack([run.imbalance[0] + spread, jnp.maximum(run.imbalance[1], spread)]),
+    )
+
+
+def run_filter(filter_: Filter, history: int = 0) -> Run:
+    """`history` is the room for ancestors, in gaps; 0 if no path will be drawn."""
+    problem, lanes, count, proposal, jump_limit, paths = filter_
+    particle = positions(count)
+    reference = None if paths is None else Reference(paths, particle == 0)
+
+    def advance(index: Array, run: Run) -> Run:
+        gap = filter_.gap(index, particle, jump_limit - run.work)
+        states, log_weights, _, cursors, _ = run.walkers
+        moves = (gap.stop > gap.start) & (largest(log_weights) > -jnp.inf)
+        run = _settle(run, moves)
+        pick, turn = lanes.stream.branch(1).uniforms(index)
+        first = None
+        if paths is not None:
+            # Ancestor sampling: the reference can continue any particle that is in exactly its state.
+            first = choose(jnp.where(_agree(states, states[:, :, :1]), log_weights, -jnp.inf), pick)
+        ancestors = jnp.where(moves, resample(log_weights, turn, first), particle)
+        clean = jnp.zeros(log_weights.shape, jnp.int32)
+        walkers = Walkers(_descend(states, ancestors), jnp.where(moves, 0, log_weights), clean, cursors, None)
+        walkers, made = cross_gap(problem, gap, walkers, proposal, reference)
+        walkers = observe(problem, gap, walkers)
+        walkers = walkers._replace(log_weights=jnp.where(walkers.fault > 0, -jnp.inf, walkers.log_weights))
+        died = (run.death == 0) & (largest(walkers.log_weights) == -jnp.inf)
+        return run._replace(
+            walkers=walkers,
+            fault=jnp.maximum(run.fault, largest(walkers.fault)),
+            death=jnp.maximum(run.death, flag(died, Fault.IMPOSSIBLE, take(gap.tape.entry, gap.row))),
+            work=run.work + largest(made),
+            ancestors=None if run.ancestors is None else with_row(run.ancestors, index, ancestors),
+            cursors=None if run.cursors is None or cursors is None else with_row(run.cursors, index, cursors),
+        )
+
+    states = draw_first_states(problem, lanes.subject, lanes.stream.branch(2, particle))
+    shape, cursors = states.shape[2:], None
+    if paths is not None:
+        states, cursors = jnp.where(particle == 0, paths.states[:, 0, :, None], states), jnp.zeros_like(paths.jumps)
+    none = jnp.zeros(shape[1], jnp.int32)
+    start = Run(
+        Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), cursors, None),
+        *(jnp.zeros(shape[1]), none, none, none, jnp.zeros((2, shape[1])), states),
+        jnp.zeros((history, *shape), jnp.int16 if count < 2**15 else jnp.int32) if history else None,
+        None if cursors is None else jnp.zeros((history, *cursors.shape), jnp.int32),
+    )
+    return _settle(lax.fori_loop(0, filter_.gaps, advance, start), True)
+
+
+def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Array, " lanes"]]:
+    """The path of one particle, drawn by its weight, and whether the replay arrived where the particle did.
+
+    The replay is compiled apart from the filter, so a rounding could in principle send it elsewhere.
+    """
+    problem, gaps, ancestors = filter_.problem, filter_.gaps, run.ancestors
+    assert ancestors is not None
+
+    def retreat(back: Array, carry: tuple) -> tuple:
+        lineage, chosen = carry
+        index = gaps - 1 - back
+        return with_row(lineage, index, chosen), take_by_lane(row(ancestors, index), chosen).astype(jnp.int32)
+
+    last = choose(run.walkers.log_weights, filter_.lanes.stream.uniforms(3)[0])
+    lineage, first = lax.fori_loop(0, gaps, retreat, (jnp.zeros((len(ancestors), len(last)), jnp.int32), last))
+
+    def replay(index: Array, carry: tuple) -> tuple:
+        walkers, faithful = carry
+        particle, reference = row(lineage, index)[None], None
+        if filter_.reference is not None and run.cursors is not None:
+            reference = Reference(filter_.reference, particle == 0)
+            walkers = walkers._replace(cursors=row(run.cursors, index))
+            expected = filter_.reference.state_at(positions(problem.nodes), walkers.cursors)[:, :, None]
+            faithful &= ~reference.follows[0] | _agree(walkers.states, expected)[0]
+        gap = filter_.gap(index, particle, filter_.jump_limit)
+        return observe(problem, gap, cross_gap(problem, gap, walkers, filter_.proposal, reference)[0]), faithful
+
+    states = _descend(run.first_states, first[None])
+    shape = (1, len(last))
+    start = Walkers(
+        states,
+        jnp.zeros(shape),
+        jnp.zeros(shape, jnp.int32),
+        run.walkers.cursors,
+        Paths.constant(states[:, :, 0], capacity),
+    )
+    walkers, faithful = lax.fori_loop(0, gaps, replay, (start, jnp.ones(len(last), bool)))
+    arrived = _agree(walkers.states, _descend(run.walkers.states, last[None]))[0]
+    return walkers.record, faithful & arrived & (walkers.log_weights[0] > -jnp.inf) & (run.log_evidence > -jnp.inf)
+
+
+def conditional_smc(
+    problem: Problem,
+    paths: Paths,
+    lanes: Lanes,
+    particles: int,
+    guided: bool,
+    capacity: Capacity,
+    jump_limit: Int[Array, ""],
+) -> tuple[Paths, Status]:
+    filter_ = Filter(problem, lanes, particles, Proposal(guided), jump_limit, paths)
+    run = run_filter(filter_, capacity.pieces)
+    drawn, faithful = draw_path(filter_, run, capacity.jumps)
+    assert problem.joint_tape is not None
+    horizon = take(problem.joint_tape.tick, problem.joint_tape.span(0, lanes.subject)[1])
+    paths = lax.cond(
+        shared_max(~faithful) > 0, lambda: where_paths(faithful, drawn, paths.until(horizon)), lambda: drawn
+    )
+    return paths, Status.of(jnp.maximum(run.fault, run.death), drawn.jumps, filter_.gaps)

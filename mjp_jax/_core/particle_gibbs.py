@@ -1,0 +1,115 @@
+"""Sequential Monte Carlo on the skeleton: plain, conditional (particle Gibbs), and with ancestor sampling.
+
+Particles move by P = B / R, so each move puts the factor R into the weights by which its ancestors are drawn.
+Particle 0 is the reference. A step costs the same whatever the number of states.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .lanes import choose, largest, log_total, positions, take, take_by_lane, with_row
+from .rates import State, where
+from .resampling import resample
+from .rng import Stream
+from .state_space import StateSpace
+
+Skeleton = Int[Array, "rows width lanes"]
+
+
+class Swarm(NamedTuple):
+    history: Int[Array, "rows width particles lanes"]
+    ancestors: Int[Array, "rows particles lanes"]
+    states: State
+    log_weights: Float[Array, "particles lanes"]
+    log_evidence: Float[Array, " lanes"]  # up to a factor that depends on the grid alone
+    fault: Int[Array, " lanes"]
+
+
+def run_particles(
+    model: StateSpace, stream: Stream, particles: int, *, conditional: bool, ancestor_sampling: bool = False
+) -> Swarm:
+    particle = positions(particles)
+    start_stream, move_stream, resample_stream = (stream.branch(purpose) for purpose in range(3))
+
+    def pin(states: State, index: Array | int) -> State:
+        return where(particle == 0, model.reference(index), states) if conditional else states
+
+    def advance(index: Array, swarm: Swarm) -> Swarm:
+        step = model.step(index)
+        log_weights = swarm.log_weights + step.log_potential(swarm.states)
+        log_fitness = log_weights + step.log_row_sum(swarm.states)
+        pick, turn = resample_stream.uniforms(index)
+        first = jnp.zeros_like(swarm.fault) if conditional else None
+        if ancestor_sampling:
+            # Weights and particles are both those from before resampling.
+            first = choose(log_weights + step.log_kernel(swarm.states, model.reference(index + 1)), pick)
+        ancestors = jnp.where(step.moves, resample(log_fitness, turn, first), particle)
+        parents = tuple(take_by_lane(part, ancestors) for part in swarm.states)
+        states = pin(where(step.moves, step.propose(parents, move_stream, index), parents), index + 1)
+        invalid = largest(jnp.broadcast_to(step.fault(swarm.states), log_weights.shape))
+        return Swarm(
+            with_row(swarm.history, index + 1, jnp.stack(states)),
+            with_row(swarm.ancestors, index, ancestors),
+            states,
+            jnp.where(step.moves, 0, log_weights),
+            swarm.log_evidence + jnp.where(step.moves, log_total(log_fitness), 0),
+            jnp.maximum(swarm.fault, invalid),
+        )
+
+    states = pin(model.draw_initial(start_stream.branch(particle)), 0)
+    shape = states[0].shape
+    compact = jnp.int8 if particles < 128 else jnp.int32
+    start = Swarm(
+        with_row(jnp.zeros((model.capacity + 1, len(states), *shape), _narrowest(model.states)), 0, jnp.stack(states)),
+        jnp.zeros((model.capacity, *shape), compact),
+        states,
+        model.log_initial_weight(states),
+        jnp.zeros(shape[1:]),
+        jnp.zeros(shape[1:], jnp.int32),
+    )
+    swarm = lax.fori_loop(0, model.length, advance, start)
+    return swarm._replace(log_evidence=swarm.log_evidence + log_total(swarm.log_weights))
+
+
+def _narrowest(states: int) -> type:
+    return jnp.int8 if 0 < states < 128 else jnp.int32
+
+
+def trace_back(model: StateSpace, swarm: Swarm, uniform: Float[Array, " lanes"]) -> Skeleton:
+    """The line of ancestors of one particle, drawn by its final weight."""
+    _, width, particles, lanes = swarm.history.shape
+    lane = jnp.arange(lanes, dtype=jnp.int32)
+
+    def retreat(back: Array, carry: tuple) -> tuple:
+        skeleton, chosen = carry
+        index = model.length - back
+        state = take(swarm.history, ((index * width + positions(width)) * particles + chosen) * lanes + lane)
+        earlier = take(swarm.ancestors, (jnp.maximum(index - 1, 0) * particles + chosen) * lanes + lane)
+        return with_row(skeleton, index, state), earlier.astype(jnp.int32)
+
+    skeleton = jnp.zeros((model.capacity + 1, width, lanes), jnp.int32)
+    return lax.fori_loop(0, model.length + 1, retreat, (skeleton, choose(swarm.log_weights, uniform)))[0]
+
+
+def particle_gibbs(
+    model: StateSpace, stream: Stream, particles: int, *, ancestor_sampling: bool
+) -> tuple[Skeleton, Int[Array, " lanes"]]:
+    swarm = run_particles(model, stream.branch(0), particles, conditional=True, ancestor_sampling=ancestor_sampling)
+    return trace_back(model, swarm, stream.uniforms(1)[0]), swarm.fault
+
+
+def independent_smc(model: StateSpace, stream: Stream, particles: int) -> tuple[Skeleton, Int[Array, " lanes"]]:
+    """Proposes a skeleton by plain SMC, and accepts on the ratio of two estimates of the evidence.
+
+    The grid is new at every sweep, so the current skeleton's estimate is drawn afresh, by conditional SMC.
+    """
+    current = run_particles(model, stream.branch(0), particles, conditional=True)
+    proposed = run_particles(model, stream.branch(1), particles, conditional=False)
+    pick, accept = stream.uniforms(2)
+    accepted = jnp.log(accept) <= proposed.log_evidence - current.log_evidence
+    skeleton = jnp.where(accepted, trace_back(model, proposed, pick), trace_back(model, current, pick))
+    # Once all proposed particles have died, their states mean nothing.
+    return skeleton, jnp.maximum(current.fault, jnp.where(proposed.log_evidence > -jnp.inf, proposed.fault, 0))

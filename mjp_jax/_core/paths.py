@@ -1,0 +1,114 @@
+"""The paths of all nodes in all lanes, padded to a fixed capacity, and what is read off them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .lanes import UNROLL_LIMIT, positions, row, shared_max, take
+from .problem import Ruler
+
+
+def never() -> int:
+    """The tick of padding."""
+    return int(jnp.iinfo(jnp.result_type(int)).max)
+
+
+class Paths(NamedTuple):
+    """`states[node, k]` holds from `ticks[node, k]`. Slot 0 is the start, and the last slot is always padding."""
+
+    ticks: Int[Array, "nodes slots lanes"]
+    states: Int[Array, "nodes slots width lanes"]
+    jumps: Int[Array, "nodes lanes"]
+
+    @staticmethod
+    def constant(state: Int[Array, "nodes width lanes"], capacity: int) -> "Paths":
+        nodes, width, lanes = state.shape
+        ticks = jnp.full((nodes, capacity + 2, lanes), never(), int).at[:, 0].set(0)
+        states = jnp.zeros((nodes, capacity + 2, width, lanes), jnp.int32).at[:, 0].set(state)
+        return Paths(ticks, states, jnp.zeros((nodes, lanes), jnp.int32))
+
+    @property
+    def capacity(self) -> int:
+        return self.ticks.shape[-2] - 2
+
+    def grown(self, capacity: int) -> "Paths":
+        def pad(array: Array, trailing: int, value: int) -> Array:
+            widths = [(0, 0)] * array.ndim
+            widths[-1 - trailing] = (0, capacity - self.capacity)
+            return jnp.pad(array, widths, constant_values=value)
+
+        return Paths(pad(self.ticks, 1, never()), pad(self.states, 2, 0), self.jumps)
+
+    def _lane(self, lane: Array | None) -> Array:
+        return jnp.arange(self.ticks.shape[-1], dtype=jnp.int32) if lane is None else lane
+
+    def tick_at(self, node: Array, slot: Array, lane: Array | None = None) -> Int[Array, "..."]:
+        _, slots, lanes = self.ticks.shape
+        return take(self.ticks, (node * slots + slot) * lanes + self._lane(lane))
+
+    def state_at(self, node: Array, slot: Array, lane: Array | None = None) -> Int[Array, "*shape width lanes"]:
+        _, slots, width, lanes = self.states.shape
+        first = (node * slots + slot) * (width * lanes) + self._lane(lane)
+        return take(self.states, first[..., None, :] + positions(width) * lanes)
+
+    def slot_at(self, node: Array, tick: Array, lane: Array | None = None) -> Int[Array, "..."]:
+        """The slot in force at a tick, by bisection."""
+        levels = 32 - lax.clz(jnp.minimum(shared_max(self.jumps), self.capacity))
+
+        def halve(level: Array, slot: Array) -> Array:
+            probe = jnp.minimum(slot + (1 << (levels - 1 - level)), self.capacity + 1).astype(jnp.int32)
+            return jnp.where(self.tick_at(node, probe, lane) <= tick, probe, slot)
+
+        shape = jnp.broadcast_shapes(jnp.shape(node), jnp.shape(tick), self._lane(lane).shape)
+        return lax.fori_loop(0, levels, halve, jnp.zeros(shape, jnp.int32))
+
+    def appended(
+        self, node: Array, tick: Array, state: Int[Array, "width lanes"], real: Bool[Array, " lanes"]
+    ) -> "Paths":
+        """One more jump where `real`. Jumps past the capacity are counted, so that the overflow is seen."""
+        nodes, slots, width, lanes = self.states.shape
+        lane = self._lane(None)
+        jumps = self.jumps + (real & (positions(nodes) == node))
+        slot = take(jumps, node * lanes + lane)
+        # An index out of bounds drops the write.
+        place = jnp.where(real & (slot <= self.capacity), node * slots + slot, nodes * slots)
+
+        def write(array: Array, index: Array, value: Array) -> Array:
+            return array.reshape(-1).at[index].set(value, mode="drop", wrap_negative_indices=False).reshape(array.shape)
+
+        ticks = write(self.ticks, place * lanes + lane, tick)
+        return Paths(ticks, write(self.states, (place * width + positions(width)) * lanes + lane, state), jumps)
+
+    def until(self, tick: Int[Array, " lanes"]) -> "Paths":
+        kept = self.ticks <= tick
+        return Paths(jnp.where(kept, self.ticks, never()), self.states, kept.sum(1, dtype=jnp.int32) - 1)
+
+
+def where(condition: Bool[Array, "..."], first: Paths, second: Paths) -> Paths:
+    return Paths(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def dwell(
+    paths: Paths, node: Int[Array, ""], states: int, ruler: Ruler, end: Int[Array, " lanes"]
+) -> Float[Array, "lanes states"]:
+    """Time in each state, added up jump by jump, so that the rounding does not depend on the capacity."""
+    ticks, visited = row(paths.ticks, node), row(paths.states, node)
+    lanes = ticks.shape[-1]
+    few = states <= UNROLL_LIMIT
+
+    def add(slot: Array, sums: Array) -> Array:
+        start, stop = (jnp.minimum(row(ticks, slot + step), end) for step in (0, 1))
+        if len(ruler.ticks) == 1:
+            duration = ruler.to_elapsed(stop - start)
+        else:
+            duration = ruler.to_elapsed(stop) - ruler.to_elapsed(start)
+        state = row(visited, slot)[0]
+        if few:
+            return sums + jnp.where(positions(states) == state, duration, 0)
+        return sums.at[jnp.arange(lanes) * states + state].add(duration, unique_indices=True, mode="promise_in_bounds")
+
+    count = jnp.minimum(shared_max(row(paths.jumps, node)), paths.capacity) + 1
+    sums = lax.fori_loop(0, count, add, jnp.zeros((states, lanes) if few else lanes * states))
+    return sums.T if few else sums.reshape(lanes, states)

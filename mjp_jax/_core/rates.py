@@ -1,0 +1,219 @@
+"""How a node jumps: from a table, or from a function of its state and its parents' states.
+
+`rates.at(...)` gives the `Exits` from some states in some context, and the samplers use nothing else. A state is
+a tuple of integer arrays that broadcast: one array for a finite node, one for each species of a count node.
+
+Under a smooth modulation, `Exits.bound` dominates the true exit rate `Exits.live`, and candidate jumps are
+thinned. Otherwise the two are equal.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .categorical import Categorical, Windows
+from .lanes import largest, locate, pointwise, positions, running_total, safe_log, take, total
+from .status import Fault, flag_node
+
+State = tuple[Int[Array, "..."], ...]
+
+# While a first path is sought, a jump that the parents forbid costs this much log weight, in place of all of it.
+PENALTY = 1e6
+
+
+def same(first: State, second: State) -> Bool[Array, "..."]:
+    return functools.reduce(jnp.logical_and, [a == b for a, b in zip(first, second, strict=False)])
+
+
+def where(condition: Bool[Array, "..."], first: State, second: State) -> State:
+    return tuple(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True))
+
+
+def as_argument(state: State, species: int) -> Int[Array, "..."]:
+    """One state as users' functions take it: a scalar for a finite node (no species), else a vector of counts."""
+    return jnp.stack(state[:species]) if species else state[0]
+
+
+class When(NamedTuple):
+    """A moment, as far as rates depend on it."""
+
+    epochs: Int[Array, "rows calendars"] | None
+    row: Int[Array, "..."]
+    time: Float[Array, "..."] | None
+
+    def epoch(self, calendar: Int[Array, ""]) -> Int[Array, "..."]:
+        assert self.epochs is not None
+        return take(self.epochs, self.row * self.epochs.shape[1] + calendar)
+
+
+class TableHandle(NamedTuple):
+    windows: Windows
+    strides: Int[Array, " parents"]
+    epoch_stride: Int[Array, ""]
+    calendar: Int[Array, ""]
+    typical: Float[Array, ""]
+
+
+class TableRates(eqx.Module):
+    """The rate matrices of all finite nodes of one size, in rows [table, epoch, *parent states, from]."""
+
+    table: Categorical
+    first_row: Int[Array, " members"]
+    strides: Int[Array, "members parents"]
+    epoch_stride: Int[Array, " members"]
+    calendar: Int[Array, " members"]
+    typical: Float[Array, " members"]  # the mean positive exit rate
+    modulated: bool = eqx.field(static=True)
+    smooth = False
+    changes = None
+
+    def handle(self, member: Int[Array, ""]) -> TableHandle:
+        columns = (self.strides, self.epoch_stride, self.calendar, self.typical)
+        return TableHandle(self.table.open(self.first_row[member]), *(column[member] for column in columns))
+
+    def at(self, handle: TableHandle, when: When, parents: Sequence[State], state: State) -> "TableExits":
+        context = when.epoch(handle.calendar) * handle.epoch_stride if self.modulated else 0
+        for position, parent in enumerate(parents):
+            context = context + parent[0] * handle.strides[position]
+        return TableExits(self.table, handle, context + state[0], state)
+
+    def typical_exit(self, handle: TableHandle, when: When, parents: Sequence[State]) -> Float[Array, ""]:
+        return handle.typical
+
+
+class TableExits:
+    def __init__(self, table: Categorical, handle: TableHandle, row: Int[Array, "..."], state: State) -> None:
+        self._table, self._windows, self._row, self._state = table, handle.windows, row, state
+        self.bound = self.live = table.total(handle.windows, row)
+        self.bounds = self.bound[None]  # one channel: leaving
+
+    def fire(self, chosen: Bool[Array, "1 ..."], pick: Float[Array, "..."]) -> State:
+        return where(chosen[0], self.jump(pick, pick), self._state)
+
+    def log_rate(self, target: State) -> Float[Array, "..."]:
+        return self._table.log_weight(self._windows, self._row, target[0])
+
+    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."]) -> State:
+        return (self._table.draw(self._windows, self._row, pick),)
+
+    def leads_to(self, target: State) -> Bool[Array, "1 ..."]:
+        return ~same(self._state, target)[None]
+
+    def fault(self, node: Int[Array, ""]) -> Int[Array, "..."]:
+        return jnp.zeros((), jnp.int32)  # tables are checked once, when they are built
+
+
+class FunctionRates(eqx.Module):
+    """Rates by channel: the reactions of a count node, or the target states of a finite one."""
+
+    function: Callable  # (counts, *parents) -> [reaction], or (*parents) -> [from, to]
+    factors: Float[Array, "epochs ..."] | None
+    smooth_factor: Callable | None
+    smooth_bound: Float[Array, "..."] | None
+    calendar: Int[Array, " members"]
+    changes: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
+    parent_species: tuple[int, ...] = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+    lenient: bool = eqx.field(static=True, default=False)
+
+    @property
+    def smooth(self) -> bool:
+        return self.smooth_factor is not None
+
+    def handle(self, member: Int[Array, ""]) -> Int[Array, ""]:
+        return self.calendar[member]
+
+    def at(self, handle: Int[Array, ""], when: When, parents: Sequence[State], state: State) -> "ChannelExits":
+        epoch = None if self.factors is None else when.epoch(handle)
+        used = [parent[: max(species, 1)] for parent, species in zip(parents, self.parent_species, strict=False)]
+        bounds = jnp.stack(pointwise(self._bounds, epoch, state, used))
+        fractions = None
+        if self.smooth:
+            times = jnp.broadcast_to(jnp.asarray(when.time), bounds.shape[1:])
+            fractions = jnp.stack(pointwise(self._fractions, times, state[0]))
+        return ChannelExits(self, state, bounds, fractions)
+
+    def typical_exit(self, handle: Int[Array, ""], when: When, parents: Sequence[State]) -> Float[Array, "..."]:
+        """The exit rate at one of each species, from where most count processes are absorbed."""
+        ones = (jnp.ones((), jnp.int32),) * len(self.changes[0]) if self.changes else (jnp.zeros((), jnp.int32),)
+        return jnp.nan_to_num(self.at(handle, when, parents, ones).bound, posinf=0)
+
+    def _own_row(self, values: Array, state: Int[Array, ""]) -> Float[Array, " channels"]:
+        if self.changes:
+            return jnp.broadcast_to(values, (self.channels,))
+        row = jnp.broadcast_to(values, (self.channels, self.channels))[state]
+        return jnp.where(jnp.arange(self.channels) == state, 0, row)
+
+    def _bounds(self, epoch: Int[Array, ""] | None, state: State, parents: Sequence[State]) -> tuple[Array, ...]:
+        arguments = [as_argument(*pair) for pair in zip(parents, self.parent_species, strict=True)]
+        if self.changes:
+            arguments.insert(0, jnp.stack(state))
+        rates = jnp.asarray(self.function(*arguments), float)
+        if self.factors is not None:
+            rates = rates * self.factors[epoch]
+        if self.smooth_bound is not None:
+            rates = rates * self.smooth_bound
+        # Unstacked, so that XLA cancels the user's own stacking and never lays channels along the fast axis.
+        return tuple(self._own_row(rates, state[0]))
+
+    def _fractions(self, time: Float[Array, ""], state: Int[Array, ""]) -> tuple[Array, ...]:
+        assert self.smooth_factor is not None and self.smooth_bound is not None
+        factor = jnp.asarray(self.smooth_factor(time), float)
+        return tuple(self._own_row(factor / jnp.where(factor == 0, 1, self.smooth_bound), state))
+
+
+class ChannelExits:
+    def __init__(
+        self,
+        rates: FunctionRates,
+        state: State,
+        bounds: Float[Array, "channels ..."],
+        fractions: Float[Array, "channels ..."] | None,
+    ) -> None:
+        self._rates, self._state, self._fractions = rates, state, fractions
+        self.bounds = bounds
+        self.lives = bounds if fractions is None else bounds * jnp.minimum(fractions, 1)
+        self.bound, self.live = total(bounds), total(self.lives)
+        self._channel = positions(len(bounds), bounds.ndim - 1)
+
+    def _targets(self) -> State:
+        if self._rates.changes is None:
+            return (self._channel,)
+        changes = np.array(self._rates.changes, np.int32).T
+        return tuple(count + changes[i].reshape(self._channel.shape) for i, count in enumerate(self._state))
+
+    def leads_to(self, target: State) -> Bool[Array, "channels ..."]:
+        return same(self._targets(), target)
+
+    def log_rate(self, target: State) -> Float[Array, "..."]:
+        """Reactions with the same net change add up."""
+        log_rate = safe_log(total(jnp.where(self.leads_to(target), self.lives, 0)))
+        return jnp.maximum(log_rate, -PENALTY) if self._rates.lenient else log_rate
+
+    def fire(self, chosen: Bool[Array, "channels ..."], thin: Float[Array, "..."]) -> State:
+        """The state after at most one chosen channel has fired, unless it is thinned away."""
+        if self._fractions is not None:
+            chosen = chosen & (thin <= self._fractions)
+        pairs = zip(self._state, self._targets(), strict=True)
+        return tuple(now + total(jnp.where(chosen, then - now, 0)) for now, then in pairs)
+
+    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."]) -> State:
+        return self.fire(self._channel == locate(running_total(self.bounds), pick), thin)
+
+    def fault(self, node: Int[Array, ""]) -> Int[Array, "..."]:
+        active = self.bounds > 0
+        checks = [(~jnp.isfinite(self.bounds) | (self.bounds < 0), Fault.BAD_RATE)]
+        checks += [(active & (count < 0), Fault.NEGATIVE_COUNT) for count in self._targets()]
+        if self._fractions is not None:
+            slack = 1 + 8 * jnp.finfo(self._fractions.dtype).eps  # a factor may touch its bound, up to rounding
+            checks.append((active & ~((self._fractions >= 0) & (self._fractions <= slack)), Fault.BOUND_VIOLATED))
+        return functools.reduce(jnp.maximum, [largest(flag_node(*check, node, self._channel)) for check in checks])
+
+
+Rates = TableRates | FunctionRates
+Exits = TableExits | ChannelExits

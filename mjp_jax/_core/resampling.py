@@ -1,0 +1,28 @@
+"""Systematic resampling around a circle, plain or conditional on the ancestor of particle 0.
+
+The weights are laid around a circle, and the offspring sit at equal steps from one uniform point. Each offspring
+alone then picks its ancestor in proportion to the weights, and turning the labels changes nothing, which is all
+that conditional SMC and ancestor sampling require. Given the ancestor of particle 0, the point is uniform on
+that ancestor's arc.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .lanes import locate, peak, positions, running_total, take_by_lane
+
+
+def resample(
+    log_weights: Float[Array, "particles lanes"],
+    uniform: Float[Array, " lanes"],
+    first: Int[Array, " lanes"] | None = None,
+) -> Int[Array, "particles lanes"]:
+    count = len(log_weights)
+    sums = running_total(jnp.exp(log_weights - peak(log_weights)))
+    point = uniform
+    if first is not None:
+        below = jnp.where(first > 0, take_by_lane(sums, jnp.maximum(first - 1, 0)), 0)
+        point = (below + uniform * (take_by_lane(sums, first) - below)) / sums[-1]
+    points = point + positions(count) / count
+    ancestors = locate(sums, jnp.where(points > 1, points - 1, points))
+    return ancestors if first is None else jnp.where(positions(count) == 0, first, ancestors)

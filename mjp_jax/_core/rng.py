@@ -1,0 +1,69 @@
+"""Counter-based random numbers.
+
+Every number is a function of a lane's stream and of what it is for (sweep, node, step, particle), never of a
+buffer's size or of other lanes. So a step that overflowed can be run again, larger, with the same outcome, and
+neither chunks nor devices change a draw.
+
+The generator is Threefry-2x32 (Salmon et al. 2011), bit for bit JAX's default. It is spelled out because JAX
+compiles its own as a loop on a CPU, which cannot fuse with the code that uses the numbers.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+from .lanes import pointwise
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Stream(NamedTuple):
+    high: UInt32[Array, "*lanes"]
+    low: UInt32[Array, "*lanes"]
+
+    @staticmethod
+    def from_key(key: PRNGKeyArray) -> "Stream":
+        return Stream(*jax.random.bits(key, (2,), jnp.uint32))
+
+    def branch(self, first: ArrayLike, second: ArrayLike = 0) -> "Stream":
+        """An independent stream for each pair of counters."""
+        counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (first, second))
+        return Stream(*_threefry(*jnp.broadcast_arrays(*self, *counters)))
+
+    def uniforms(self, first: ArrayLike, second: ArrayLike = 0) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """Two independent uniforms on (0, 1] for each pair of counters."""
+        bits = self.branch(first, second)
+        return _to_uniform(bits.high), _to_uniform(bits.low)
+
+    def key(self) -> PRNGKeyArray:
+        """The JAX key of a single stream."""
+        return jax.random.wrap_key_data(jnp.stack(self), impl="threefry2x32")
+
+    def map_keys(self, function: Callable, *arguments: Any) -> Any:
+        """Calls `function(key, *arguments)` in every lane."""
+        return pointwise(lambda stream, *rest: function(stream.key(), *rest), self, *arguments)
+
+
+@jax.jit
+def _threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
+    schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
+    word0, word1 = word0 + key0, word1 + key1
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            word0 = word0 + word1
+            word1 = word0 ^ ((word1 << np.uint32(bits)) | (word1 >> np.uint32(32 - bits)))
+        word0 = word0 + schedule[(block + 1) % 3]
+        word1 = word1 + schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return word0, word1
+
+
+def _to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return (bits.astype(float) + 1) * 2.0**-32
+    return (lax.bitcast_convert_type(bits >> 8, jnp.int32) + 1).astype(float) * 2.0**-24

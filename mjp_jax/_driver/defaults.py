@@ -1,0 +1,172 @@
+"""The method and the virtual jumps, checked if the user chose them, and else chosen from the model and a pilot run."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._build.layout import Layout
+from .._core.forward import forecast
+from .._core.gibbs import SkeletonSampler, gibbs_sweep
+from .._core.particle_filter import conditional_smc
+from .._core.paths import Paths
+from .._core.problem import Lanes, Problem
+from .._core.rng import Stream
+from .._core.status import Capacity, Status
+from .._spec.methods import FFBS, PGAS, ConditionalSMC, Method, SkeletonMethod
+from .._spec.models import Model
+from .._spec.modulation import Smooth
+from .._spec.virtual import VirtualJumps
+from .starts import SEARCH_PARTICLES, Pilot
+
+_FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than PGAS
+_FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
+_MOST_FILTER_PARTICLES = 1024
+_JUMPS_PER_GAP_THAT_STALL_PGAS = 50
+
+
+class _Mixed(VirtualJumps):
+    """R - Q = slope Q + level Q_typical. The second term keeps slow states from pinning the grid."""
+
+    slope: float = eqx.field(static=True)
+    level: float = eqx.field(static=True)
+
+    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+        return self.slope, self.level * typical, 2 / duration, self.slope
+
+
+class Update(eqx.Module):
+    """One sweep over the paths, by one method for the whole network or by one for each number of states."""
+
+    methods: tuple[tuple[int, Method], ...] = eqx.field(static=True)
+    random_order: bool = eqx.field(static=True)
+
+    @property
+    def joint(self) -> ConditionalSMC | None:
+        method = self.methods[0][1]
+        return method if isinstance(method, ConditionalSMC) else None
+
+    def of(self, states: int) -> Method:
+        return dict(self.methods)[states]
+
+    def columns(self, width: int) -> int:
+        """What a lane keeps for each piece."""
+        return max(
+            getattr(method, "particles", 0) * (1 if self.joint else 1 + width) or states
+            for states, method in self.methods
+        )
+
+    def _sampler(self, states: int) -> SkeletonSampler:
+        method = self.of(states)
+        assert isinstance(method, SkeletonMethod)
+        return method._sampler()
+
+    def observed_part(
+        self,
+        problem: Problem,
+        paths: Paths,
+        lanes: Lanes,
+        shared: Stream,
+        capacity: Capacity,
+        jump_limit: Int[Array, ""],
+    ) -> tuple[Paths, Status]:
+        """New paths up to the last observation. `shared` is a stream that all lanes have in common."""
+        if self.joint is not None:
+            return conditional_smc(problem, paths, lanes, self.joint.particles, self.joint.guided, capacity, jump_limit)
+        return gibbs_sweep(problem, paths, lanes, self._sampler, capacity, shared if self.random_order else None)
+
+    def __call__(
+        self,
+        problem: Problem,
+        paths: Paths,
+        lanes: Lanes,
+        shared: Stream,
+        capacity: Capacity,
+        jump_limit: Int[Array, ""],
+    ) -> tuple[Paths, Status]:
+        paths, status = self.observed_part(problem, paths, lanes.branch(0), shared, capacity, jump_limit)
+        paths, ahead = forecast(problem, paths, lanes.branch(1), jump_limit)
+        return paths, status.merge(ahead)
+
+
+def filter_is_exact(layout: Layout, model: Model) -> bool:
+    """The particle filter cannot weigh an observed stretch under smooth rates, whose survival term is an integral."""
+    smooth = any(isinstance(node.modulation, Smooth) for node in layout.graph.models(model))
+    return not (smooth and layout.tape.held is not None)
+
+
+def check_method(layout: Layout, model: Model, method: Any) -> None:
+    if method is not None and not isinstance(method, SkeletonMethod | ConditionalSMC):
+        raise ValueError(f"method must be one such as mjp.FFBS() or mjp.PGAS(particles=10), not {method!r}")
+    for node in layout.hidden_nodes:
+        if isinstance(method, FFBS) and layout.graph.spaces[node].species:
+            raise ValueError(
+                f"FFBS needs finitely many states, but {layout.graph.describe(node)} has unbounded counts; use PGAS, or leave method out"
+            )
+    if isinstance(method, ConditionalSMC) and not filter_is_exact(layout, model):
+        raise ValueError("ConditionalSMC cannot take an ObservedPath together with Smooth rates; use PGAS")
+
+
+def filter_particles(layout: Layout, pilots: list[Pilot]) -> int | None:
+    """How many particles the filter needs, or None if PGAS should do better."""
+    summed, worst = np.max([pilot.imbalance for pilot in pilots], 0)
+    marks: Any = layout.marks
+    # All particles meet at an exactly known state, so there only the hardest gap counts.
+    regenerates = layout.nodes == 1 and (marks.known >= 0).all() and not marks.hold.any()
+    wanted = 4 * worst if regenerates else summed
+    if wanted <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES:
+        return int(2 ** np.ceil(np.log2(max(wanted, 16))))
+    jumps_per_gap = max(pilot.jumps.sum() for pilot in pilots) / layout.rows_by_subject(joint=True).max()
+    return _MOST_FILTER_PARTICLES if jumps_per_gap > _JUMPS_PER_GAP_THAT_STALL_PGAS else None
+
+
+def choose_update(
+    layout: Layout, model: Model, method: Any, virtual: Any, order: str, pilots: list[Pilot] | None
+) -> Update:
+    if order not in ("fixed", "random"):
+        raise ValueError(f"order must be 'fixed' or 'random', not {order!r}")
+    spaces = layout.graph.spaces
+    hidden_counts = any(spaces[node].species for node in layout.hidden_nodes)
+    if method is None and virtual is None and hidden_counts and pilots and filter_is_exact(layout, model):
+        particles = filter_particles(layout, pilots)
+        method = None if particles is None else ConditionalSMC(particles)
+    closely_observed = layout.rows_by_subject().max() > 2 + layout.typical_rates.max() * layout.duration / 4
+    ffbs_states = _FFBS_STATES_IF_CLOSELY_OBSERVED if closely_observed else _FFBS_STATES
+
+    def choose(states: int) -> Method:
+        return method or (FFBS() if 0 < states <= ffbs_states else PGAS(8 if states else 16))
+
+    return Update(
+        tuple((states, choose(states)) for states in sorted({space.states for space in spaces})), order == "random"
+    )
+
+
+def choose_virtual(layout: Layout, virtual: Any, update: Update | None) -> list[VirtualJumps]:
+    graph = layout.graph
+    given = graph.by_number(virtual, "virtual") if isinstance(virtual, dict) else [virtual] * layout.nodes
+    for choice in given:
+        if choice is not None and not isinstance(choice, VirtualJumps):
+            raise ValueError(
+                f"virtual must be Uniformization, Homogeneous or Proportional, or a dict of them by node, not {choice!r}"
+            )
+
+    def default(node: int) -> VirtualJumps:
+        if not layout.tabulated[node]:
+            return _Mixed(1.0, 0.0)
+        return (
+            _Mixed(1.0, 2.0) if update and isinstance(update.of(graph.spaces[node].states), FFBS) else _Mixed(1.0, 1.0)
+        )
+
+    return [default(node) if choice is None else choice for node, choice in enumerate(given)]
+
+
+def root_stream(key: Any) -> Stream:
+    is_key = eqx.is_array(key) and (jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == np.uint32)
+    if not is_key or key.ndim != (key.dtype == np.uint32):
+        raise ValueError("key must be one JAX random key, such as jax.random.key(0)")
+    return _root_stream(key)
+
+
+_root_stream = jax.jit(Stream.from_key)

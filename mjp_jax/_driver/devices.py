@@ -1,0 +1,100 @@
+"""Spreads blocks of chains over all devices and hosts. Blocks never exchange anything, so no shard waits."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "chains"
+
+
+class Blocks(NamedTuple):
+    """Chains in `count` blocks of `size`. Spare chains, which fill the last blocks, are run and thrown away."""
+
+    chains: int
+    size: int
+
+    @staticmethod
+    def of(chains: int, largest: int) -> "Blocks":
+        per_device = -(-chains // jax.device_count())
+        return Blocks(chains, -(-per_device // -(-per_device // max(largest, 1))))
+
+    @property
+    def needed(self) -> int:
+        return -(-self.chains // self.size)
+
+    @property
+    def count(self) -> int:
+        return -(-self.needed // jax.device_count()) * jax.device_count()
+
+    def chain_numbers(self) -> np.ndarray:
+        """[block, chain]. Spare chains repeat real ones, so they cannot fail or overflow on their own."""
+        numbers = np.minimum(np.arange(self.needed * self.size), self.chains - 1).reshape(-1, self.size)
+        return self.fill(numbers)
+
+    def fill(self, by_block: Any) -> Any:
+        index = np.minimum(np.arange(self.count), self.needed - 1)
+        return jax.tree.map(lambda leaf: leaf[index], by_block)
+
+
+def lanes_per_block(work_per_lane: int = 1) -> int:
+    """A CPU is fastest while a block stays in its cache; an accelerator wants all the lanes that there are."""
+    return max(8, min(256, 4096 // work_per_lane)) if jax.default_backend() == "cpu" else 2**20
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
+
+
+def _place(tree: Any, spec: PartitionSpec) -> Any:
+    def put(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        sharding = NamedSharding(_mesh(), spec)
+        if jax.process_count() == 1:
+            return jax.device_put(leaf, sharding)
+        host = np.asarray(leaf)
+        return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+    return jax.tree.map(put, tree)
+
+
+def scatter(by_block: Any) -> Any:
+    return _place(by_block, PartitionSpec(_AXIS))
+
+
+def replicate(tree: Any) -> Any:
+    return _place(tree, PartitionSpec())
+
+
+def gather(tree: Any) -> Any:
+    """NumPy copies, whole on every host."""
+    if jax.process_count() == 1:
+        return jax.tree.map(np.asarray, tree)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(tree, tiled=True)
+
+
+def agree_on_maximum(value: float) -> float:
+    """Hosts must make the same calls, so anything measured locally is shared before it is used."""
+    return value if jax.process_count() == 1 else float(gather(np.array([value], np.float32)).max())
+
+
+def map_blocks(function: Callable, shared: Any, by_block: Any, *, vectorise: bool) -> Any:
+    """`function(shared, block)` for every block; each device takes its own in turn, or all at once."""
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def on_device(arrays: Any, blocks: Any) -> Any:
+        one = functools.partial(function, eqx.combine(arrays, static))
+        if len(jax.tree.leaves(blocks)[0]) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], blocks)))
+        return jax.vmap(one)(blocks) if vectorise else jax.lax.map(one, blocks)
+
+    specs = (PartitionSpec(), PartitionSpec(_AXIS))
+    return jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)(arrays, by_block)

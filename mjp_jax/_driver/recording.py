@@ -1,0 +1,148 @@
+"""What is kept of each draw, and how the core's padded arrays become users' paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._arrays import as_floats
+from .._build.graph import Graph
+from .._build.layout import Layout
+from .._core.lanes import positions, take
+from .._core.paths import Paths, dwell, never
+from .._core.problem import Problem
+from .._results.description import as_path
+from .._spec.clock import Clock
+from .._spec.cohort import Labels
+
+_DEFAULT_TIMES = 11
+
+
+def lanes_first(paths: Paths) -> Paths:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), paths)
+
+
+def record_points(layout: Layout, at: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The subject and time of each point at which states are recorded, in the shape in which they are returned."""
+    subjects, everyone = layout.subjects, np.arange(len(layout.subjects))
+    if subjects.labels is not None and isinstance(at, tuple) and len(at) == 2 and np.ndim(at[0]) == 1:
+        times = as_floats(at[1], "at")
+        if times.shape != np.shape(at[0]):
+            raise ValueError("at=(subjects, times) needs one subject for each time")
+        return subjects.labels.find(Labels(at[0]), "at"), times
+    times = (
+        np.linspace(subjects.t_min, subjects.t_max, _DEFAULT_TIMES, axis=1)
+        if at is None
+        else np.atleast_1d(as_floats(at, "at"))
+    )
+    if times.ndim > 1 and times.shape[:-1] != (len(subjects),):
+        raise ValueError(
+            f"at has shape {times.shape}; give a list of times or, in a Cohort, one row of times for each subject"
+        )
+    subject, times = np.broadcast_arrays(everyone[:, None], times)
+    return (subject[0], times[0]) if subjects.labels is None else (subject, times)
+
+
+class Statistic(eqx.Module):
+    function: Callable
+    graph: Graph = eqx.field(static=True)
+    clock: Clock = eqx.field(static=True)
+    t_min: float = eqx.field(static=True)
+
+    def __call__(self, paths: Paths, end: Int[Array, " lanes"]) -> Any:
+        def one(paths: Paths, end: Array) -> Any:
+            return jax.tree.map(jnp.asarray, self.function(as_path(self.graph, self.clock, self.t_min, *paths, end)))
+
+        return jax.vmap(one)(lanes_first(paths), end)
+
+
+class Recorder(eqx.Module):
+    """Gives arrays [chain, subject, ...], and states [chain, point, node, width], for one block of chains."""
+
+    batches: tuple[Int[Array, " subjects"], ...]
+    point_places: tuple[Int[Array, " points"], ...]  # by batch: the position of each point's subject in it
+    point_ticks: tuple[Int[Array, " points"], ...]
+    subject_order: Int[Array, " subjects"]
+    point_order: Int[Array, " points"]
+    statistic: Statistic | None
+    keeps_paths: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        layout: Layout, batches: tuple, points: tuple[np.ndarray, np.ndarray], statistic: Any, keeps_paths: bool
+    ) -> "Recorder":
+        subject, times = (array.reshape(-1) for array in points)
+        ticks = layout.to_ticks(times, subject, "the times in at")
+        members = [np.flatnonzero(np.isin(subject, batch)) for batch in batches]
+        places = tuple(
+            np.searchsorted(batch, subject[own]).astype(np.int32) for batch, own in zip(batches, members, strict=True)
+        )
+        if statistic is not None:
+            if not callable(statistic):
+                raise ValueError("statistic must be a function of a path")
+            t_min = float(layout.subjects.t_min[0]) if layout.subjects.labels is None else 0.0
+            statistic = Statistic(statistic, layout.graph, layout.clock, t_min)
+        arrays: Any = (
+            places,
+            tuple(ticks[own] for own in members),
+            np.argsort(np.concatenate(batches)),
+            np.argsort(np.concatenate(members)),
+        )
+        return Recorder(batches, *arrays, statistic, keeps_paths)  # type: ignore[call-arg]
+
+    def __call__(self, problem: Problem, paths: tuple[Paths, ...]) -> dict[str, Any]:
+        by_subject, by_point, record = [], [], {}
+        for index, (batch, own) in enumerate(zip(self.batches, paths, strict=True)):
+            chains = own.jumps.shape[-1] // len(batch)
+
+            def chains_first(leaf: Array, batch: Array = batch, chains: int = chains) -> Array:
+                return jnp.swapaxes(leaf.reshape(len(batch), chains, *leaf.shape[1:]), 0, 1)
+
+            by_subject.append(
+                jax.tree.map(chains_first, self._by_lane(problem, own, jnp.repeat(take(problem.end, batch), chains)))
+            )
+            lane = self.point_places[index][:, None] * chains + jnp.arange(chains, dtype=jnp.int32)
+            node = positions(problem.nodes, 2)
+            states = own.state_at(node, own.slot_at(node, self.point_ticks[index][:, None], lane), lane[None])
+            by_point.append(jnp.transpose(states, (3, 1, 0, 2)))
+            if self.keeps_paths:
+                kept = jax.tree.map(chains_first, lanes_first(own))
+                record |= {f"ticks{index}": kept.ticks, f"visits{index}": kept.states}
+
+        def in_order(parts: list[Any], order: Array) -> Any:
+            return (
+                parts[0]
+                if len(parts) == 1
+                else jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1)[:, order], *parts)
+            )
+
+        return record | in_order(by_subject, self.subject_order) | {"states": in_order(by_point, self.point_order)}
+
+    def probe(self, end: int) -> Any:
+        """The statistic of an arbitrary fixed path, by which to recognise it."""
+        if self.statistic is None:
+            return None
+        graph, slot = self.statistic.graph, np.arange(8)
+        ticks = np.where(slot < 7, (end * (slot / 7) ** 1.3).astype(int), never())
+        states = np.stack(
+            [np.tile((slot[:, None] + node) % (size or 5), graph.width) for node, (size, _) in enumerate(graph.spaces)]
+        )
+        paths = (np.tile(ticks, (len(states), 1)), states.astype(np.int32), np.full(len(states), 6, np.int32))
+        return self.statistic(Paths(*(jnp.asarray(leaf)[..., None] for leaf in paths)), jnp.array([end]))
+
+    def _by_lane(self, problem: Problem, paths: Paths, end: Int[Array, " lanes"]) -> dict[str, Any]:
+        record: dict[str, Any] = {"jumps": paths.jumps.T}
+        for index, family in enumerate(problem.families):
+            if family.states:
+                times = jax.lax.map(
+                    lambda node, f=family: dwell(paths, node, f.states, problem.ruler, end),
+                    jnp.array(family.nodes, jnp.int32),
+                )
+                record[f"dwell{index}"] = jnp.swapaxes(times, 0, 1)
+        if self.statistic is not None:
+            record["statistic"] = self.statistic(paths, end)
+        return record

@@ -1,0 +1,193 @@
+"""Runs a kernel in chunks of sweeps, on all devices. A chunk that overflows is run again, larger, from the same state."""
+
+import abc
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._core.lanes import shared_any, with_row
+from .._core.paths import Paths
+from .._core.status import Capacity, Status
+from .._results.description import Columns, is_path_column, to_columns
+from . import capacity as sizing
+from . import devices
+from .devices import Blocks
+from .starts import resized
+
+_CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their turn
+_CHUNK_BYTES, _MOST_SWEEPS, _FIRST_SWEEPS = 2**25, 256, 2
+
+Capacities = tuple[Capacity, ...]  # by batch of subjects
+
+
+class Carry(NamedTuple):
+    """One block's state: paths by batch, and whatever else the kernel keeps."""
+
+    paths: tuple[Paths, ...]
+    extra: Any = None
+
+
+class Kernel(eqx.Module):
+    @abc.abstractmethod
+    def step(
+        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
+    ) -> tuple[Carry, list[Status]]: ...
+
+    @abc.abstractmethod
+    def record(self, carry: Carry) -> dict[str, Any]:
+        """Arrays [chain, ...]."""
+
+
+def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], dict[str, Any]]:
+    kernel, first, count, capacities, chunk_bytes = shared
+    carry, chains = block
+    shapes = eqx.filter_eval_shape(type(kernel).record, kernel, carry)
+    draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    room = int(np.clip(chunk_bytes // draw_bytes, 1, _MOST_SWEEPS))
+
+    def unfinished(loop: tuple) -> Array:
+        done, _, statuses, _ = loop
+        troubled = [
+            status.overflows(capacity) | (status.fault > 0)
+            for status, capacity in zip(statuses, capacities, strict=True)
+        ]
+        return (done < jnp.minimum(count, room)) & ~shared_any(jnp.stack(troubled))
+
+    def sweep(loop: tuple) -> tuple:
+        done, carry, _, records = loop
+        carry, statuses = kernel.step(carry, chains, first + done, capacities)
+        return (
+            done + 1,
+            carry,
+            statuses,
+            jax.tree.map(lambda buffer, value: with_row(buffer, done, value), records, kernel.record(carry)),
+        )
+
+    records = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
+    return lax.while_loop(unfinished, sweep, (jnp.int32(0), carry, [Status.of()] * len(capacities), records))[1:]
+
+
+@eqx.filter_jit
+def advance(
+    kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, vectorise: bool
+) -> tuple[Carry, list[Status], dict[str, Any]]:
+    """Up to `count` sweeps, or as many as the records have room for. Only a change of shapes compiles it again."""
+    shared = (kernel, first, count, capacities, _CHUNK_BYTES * jax.device_count() // len(chains))
+    return devices.map_blocks(_advance_block, shared, (carry, chains), vectorise=vectorise)
+
+
+class Chains:
+    """The state of all chains on the devices, and the means to advance it."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        carry: Carry,
+        blocks: Blocks,
+        capacities: Capacities,
+        check_memory: Callable[[Capacities], None],
+        on_fault: Callable[[int], None],
+        *,
+        vectorise: bool = False,
+    ) -> None:
+        """`carry` is in NumPy, with one leading entry for each block."""
+        self.blocks, self.capacities, self._vectorise = blocks, capacities, vectorise
+        self._check_memory, self._on_fault = check_memory, on_fault
+        self._kernel, self._numbers = (
+            devices.replicate(kernel),
+            devices.scatter(blocks.chain_numbers().astype(np.int32)),
+        )
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(kernel) if eqx.is_array(leaf))
+        self._signatures = [(type(kernel), shapes, blocks, batch) for batch in range(len(capacities))]
+        self._sweeps = _FIRST_SWEEPS
+        self._structures: dict[str, Any] = {}
+        self._resize(carry, tuple(map(sizing.reuse, self._signatures, capacities)))
+
+    def _resize(self, carry: Carry, capacities: Capacities) -> None:
+        capacities = tuple(
+            sizing.grow(capacity, int(paths.jumps.max()), 0)
+            for capacity, paths in zip(capacities, carry.paths, strict=True)
+        )
+        self._check_memory(capacities)
+        for signature, new, old in zip(self._signatures, capacities, self.capacities, strict=True):
+            sizing.remember(signature, new, old)
+        self.capacities = capacities
+        self.put(
+            carry._replace(
+                paths=tuple(
+                    resized(paths, capacity.jumps) for paths, capacity in zip(carry.paths, capacities, strict=True)
+                )
+            )
+        )
+
+    def put(self, carry: Carry) -> None:
+        self._carry = devices.scatter(self.blocks.fill(carry))
+
+    def get(self) -> Carry:
+        return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.gather(self._carry))
+
+    def structures(self) -> dict[str, Any]:
+        """The pytree definition of each field of a record."""
+        return self._structures or self._structures_of(
+            eqx.filter_eval_shape(
+                type(self._kernel).record, self._kernel, jax.tree.map(lambda leaf: leaf[0], self.get())
+            )
+        )
+
+    @staticmethod
+    def _structures_of(records: dict[str, Any]) -> dict[str, Any]:
+        return {field: jax.tree.structure(tree) for field, tree in records.items()}
+
+    def advance(self, first: int, most: int) -> tuple[int, dict[str, Any], Callable[[], None]]:
+        """Runs up to `most` sweeps. Returns how many, their records on the devices, and a call that adopts the new state."""
+        count = min(most, self._sweeps)
+        while True:
+            began = time.perf_counter()
+            counters = devices.replicate((np.array(first, np.int32), np.array(count, np.int32)))
+            carry, statuses, records = advance(
+                self._kernel, self._carry, self._numbers, *counters, self.capacities, self._vectorise
+            )
+            statuses = jax.tree.map(np.max, devices.gather(statuses))
+            grown = tuple(
+                sizing.grow(capacity, int(s.jumps), int(s.pieces))
+                for capacity, s in zip(self.capacities, statuses, strict=True)
+            )
+            if grown == self.capacities:
+                break
+            del carry, records
+            self._resize(self.get(), grown)
+        self._on_fault(max(int(status.fault) for status in statuses))
+        self._structures = self._structures_of(records)
+        count = min(count, jax.tree.leaves(records)[0].shape[1])
+        seconds = devices.agree_on_maximum(time.perf_counter() - began)
+        self._sweeps = int(np.clip(_CHUNK_SECONDS * count / seconds, 1, 32 * max(count, self._sweeps // 32)))
+        return count, records, functools.partial(setattr, self, "_carry", carry)
+
+    def columns(self, records: dict[str, Any], count: int, first_draw: int, paths_every: int | None) -> Columns:
+        """Draws [draw, chain, ...] on the host. Paths are thinned, and cut to the longest."""
+        columns = {}
+        for name, by_block in to_columns(devices.gather(records)).items():
+            kept = (
+                by_block[:, -first_draw % paths_every : count : paths_every]
+                if paths_every and is_path_column(name)
+                else by_block[:, :count]
+            )
+            columns[name] = np.swapaxes(kept, 0, 1).reshape(kept.shape[1], len(kept) * kept.shape[2], *kept.shape[3:])[
+                :, : self.blocks.chains
+            ]
+        for batch in range(len(self.capacities) if paths_every else 0):
+            ticks = columns[f"ticks{batch}",]
+            slots = 1 + int((ticks != np.iinfo(ticks.dtype).max).sum(-1).max(initial=1))
+            columns[f"ticks{batch}",], columns[f"visits{batch}",] = (
+                ticks[..., :slots],
+                columns[f"visits{batch}",][..., :slots, :],
+            )
+        return columns

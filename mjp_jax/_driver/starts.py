@@ -1,0 +1,154 @@
+"""First paths for all chains, with buffers grown as the search needs, and an error if there is none."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._build.bind import bind
+from .._build.faults import raise_on_fault
+from .._build.layout import Layout
+from .._core.paths import Paths
+from .._core.problem import Lanes, Problem
+from .._core.rng import Stream
+from .._core.start import Start, find_start
+from .._core.status import Capacity, Fault, decode
+from .._spec.models import Model
+from . import capacity as sizing
+
+SEARCH_PARTICLES = 64
+_RESCUE_PARTICLES = 2048
+# Array elements that the search may touch for one subject; beyond it, chains share starts and part in warm-up.
+_WORK_BUDGET, _LEAST_DISTINCT = 3e7, 8
+
+
+def lanes_for(stream: Stream, batch: Any, chains: Any) -> Lanes:
+    """The lanes [subject, chain], flattened. A lane's stream depends on its subject and chain alone."""
+    subject = jnp.repeat(batch, len(chains))
+    return Lanes(subject, stream.branch(jnp.tile(chains, len(batch)), subject))
+
+
+def search_problem(layout: Layout, model: Model, evidence: Any) -> Problem:
+    return bind(layout, model, evidence, joint=not layout.graph.finite, lenient=layout.graph.finite)
+
+
+def search_capacity(layout: Layout, batch: np.ndarray) -> Capacity:
+    rows = int(layout.rows_by_subject(joint=not layout.graph.finite)[batch].max())
+    if layout.graph.finite:
+        return Capacity(sizing.round_up(max(2 * rows, 64)), sizing.round_up(max(8 * rows, 256)))
+    return Capacity(sizing.round_up(max(2 * rows, 1024)), rows)
+
+
+@eqx.filter_jit
+def _search(
+    problem: Problem, stream: Stream, batch: Any, chains: Any, capacity: Capacity, particles: int, jump_limit: Any
+) -> Start:
+    return find_start(problem, lanes_for(stream, batch, chains), capacity, particles, jump_limit)
+
+
+class Pilot(NamedTuple):
+    """What a search with fixed random numbers shows of a problem, so that no default depends on the user's key."""
+
+    jumps: np.ndarray  # by node, up to the last observation: the mean over chains of the busiest subject
+    imbalance: np.ndarray  # the filter's, summed and at its worst
+
+
+class Starter:
+    def __init__(
+        self, layout: Layout, problem: Problem, batch: np.ndarray, chains: int, jump_limit: Any, memory_limit: float
+    ) -> None:
+        self._layout, self._problem, self._batch, self._chains = layout, problem, batch, chains
+        self._jump_limit, self._memory_limit = jump_limit, memory_limit
+        self._capacity, self._particles = search_capacity(layout, batch), SEARCH_PARTICLES
+        self._cost = (
+            max(space.states for space in layout.graph.spaces) ** 2 if layout.graph.finite else SEARCH_PARTICLES
+        )
+        self._block = int(
+            np.clip(min(2**18 // self._cost, 256 if layout.graph.finite else 16) // len(batch), 1, chains)
+        )
+
+    def _run(self, stream: Stream, first: int) -> Start:
+        chains = first + np.arange(self._block, dtype=np.int32)
+        lanes = self._block * len(self._batch)
+        while True:
+            columns = int(self._cost**0.5) if self._layout.graph.finite else self._particles
+            footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
+            sizing.check_memory([footprint], [self._capacity], self._memory_limit)
+            arguments = (
+                self._problem,
+                stream,
+                self._batch,
+                chains,
+                self._capacity,
+                self._particles,
+                np.asarray(self._jump_limit),
+            )
+            start = jax.tree.map(np.asarray, _search(*arguments))
+            if not start.status.overflows(self._capacity):
+                raise_on_fault(self._layout, start.status.fault)
+                return start
+            self._capacity = sizing.grow(self._capacity, int(start.status.jumps), int(start.status.pieces))
+
+    def _found(self, stream: Stream, first: int, fallback: Paths | None) -> tuple[Paths, Start]:
+        """Paths [..., subject, chain]. A chain that found nothing borrows from one that did."""
+        start = self._run(stream, first)
+        found = start.found.reshape(len(self._batch), -1)
+        paths = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *found.shape), start.paths)
+        lost = ~found.any(1)
+        if lost.any() and fallback is None:
+            subject = int(np.argmax(lost))
+            obstacle = int(start.obstacle.reshape(found.shape)[subject].max())
+            if (
+                not self._layout.graph.finite
+                and decode(obstacle)[0] == Fault.IMPOSSIBLE
+                and self._particles < _RESCUE_PARTICLES
+            ):
+                self._particles, self._block = _RESCUE_PARTICLES, 1
+                return self._found(stream, first, None)
+            raise_on_fault(self._layout, obstacle, int(self._batch[subject]))
+        donor = np.where(found, np.arange(found.shape[1]), np.argmax(found, 1)[:, None])
+        paths = jax.tree.map(lambda leaf: leaf[..., np.arange(len(found))[:, None], donor], paths)
+        if fallback is not None and lost.any():
+            spare = resized(fallback, self._capacity.jumps, lane_axes=2)
+            paths = jax.tree.map(lambda mine, theirs: np.where(lost[:, None], theirs[..., :1], mine), paths, spare)
+        return paths, start
+
+    def pilot(self) -> Pilot:
+        self._fallback, start = self._found(Stream(np.uint32(0), np.uint32(0)), 0, None)  # type: ignore[arg-type]
+        imbalance = np.median(start.imbalance.reshape(2, len(self._batch), -1), 2).max(1)
+        return Pilot(
+            np.asarray(self._fallback.jumps).mean(2).max(1),
+            imbalance + (np.inf if self._particles > SEARCH_PARTICLES else 0),
+        )
+
+    def paths(self, stream: Stream, pilot: Pilot) -> Paths:
+        """Paths [..., subject, chain]; call `pilot` first."""
+        steps = pilot.jumps.sum() + self._layout.nodes * self._layout.rows_by_subject()[self._batch].max()
+        distinct = min(
+            self._chains,
+            max(
+                _LEAST_DISTINCT,
+                int(_WORK_BUDGET / (max(self._cost, self._particles * (not self._layout.graph.finite)) * steps)),
+            ),
+        )
+        parts = [self._found(stream, first, self._fallback)[0] for first in range(0, distinct, self._block)]
+        longest = max(int(part.jumps.max()) for part in parts)
+        joined = jax.tree.map(
+            lambda *leaves: np.concatenate(leaves, -1), *(resized(part, longest, lane_axes=2) for part in parts)
+        )
+        return jax.tree.map(lambda leaf: leaf[..., np.arange(self._chains) % leaf.shape[-1]], joined)
+
+
+def resized(paths: Paths, capacity: int, *, lane_axes: int = 1) -> Paths:
+    """NumPy paths with another capacity, which must hold all their jumps. Leading axes are kept."""
+    assert int(paths.jumps.max()) <= capacity
+
+    def resize(array: Any, axis: int, fill: int) -> Any:
+        array = np.moveaxis(array, axis, 0)[: capacity + 2]
+        padding = np.full((capacity + 2 - len(array), *array.shape[1:]), fill, array.dtype)
+        return np.moveaxis(np.concatenate([array, padding]), 0, axis)
+
+    ticks = resize(paths.ticks, -1 - lane_axes, np.iinfo(paths.ticks.dtype).max)
+    return Paths(ticks, resize(paths.states, -2 - lane_axes, 0), paths.jumps)

@@ -1,0 +1,241 @@
+"""Where draws go: to memory, or to a checkpoint folder from which a run can resume.
+
+A folder holds `run.json` (format version, settings, description), one `draws-<first>.npz` for each chunk, and
+`state.npz` (the chains, and which chunks are complete). Every file is written under another name, synced and then
+renamed, and the state comes last, so a run killed at any moment leaves the previous state whole. Nothing is pickled.
+"""
+
+import json
+import os
+import pathlib
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from .._results.description import Columns, Description, Name, is_path_column
+from .._results.posterior import Posterior, assemble
+from .capacity import DEFAULT_MEMORY_LIMIT
+
+FORMAT_VERSION = 1
+_PARTIAL = ".partial"
+
+
+class Snapshot(NamedTuple):
+    """All that a run needs to go on: the sweeps done, the chains' arrays, and the driver's own choices."""
+
+    iteration: int
+    leaves: list[np.ndarray]
+    choices: dict[str, Any]
+
+
+def _widened(name: Name, part: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A chunk of paths, padded to the longest of all chunks."""
+    if part.shape[1:] == shape[1:]:
+        return part
+    fill = np.iinfo(part.dtype).max if str(name[0]).startswith("ticks") else 0
+    return np.pad(
+        part,
+        [(0, 0)] + [(0, full - size) for full, size in zip(shape[1:], part.shape[1:], strict=True)],
+        constant_values=fill,
+    )
+
+
+def _joined_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    return (sum(shape[0] for shape in shapes), *np.max([shape[1:] for shape in shapes], 0).tolist())
+
+
+class MemoryStore:
+    durable = False
+
+    def __init__(self, draws: int) -> None:
+        self._room, self.draws = draws, 0
+        self._columns: Columns = {}
+        self._paths: dict[Name, list[np.ndarray]] = {}
+
+    def add(self, chunk: Columns, count: int) -> None:
+        for name, part in chunk.items():
+            if is_path_column(name):
+                self._paths.setdefault(name, []).append(part.copy())
+                continue
+            if name not in self._columns:
+                self._columns[name] = np.empty((self._room, *part.shape[1:]), part.dtype)
+            self._columns[name][self.draws : self.draws + count] = part
+        self.draws += count
+
+    def columns(self) -> Columns:
+        columns = {name: column[: self.draws] for name, column in self._columns.items()}
+        for name, parts in self._paths.items():
+            shape = _joined_shape([part.shape for part in parts])
+            columns[name] = np.concatenate([_widened(name, part, shape) for part in parts])
+        return columns
+
+
+def write_atomically(path: pathlib.Path, write: Callable[[IO[bytes]], Any]) -> None:
+    partial = path.with_name(f"{path.name}.{os.getpid()}{_PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+class FolderStore:
+    durable = True
+
+    def __init__(self, folder: Any, memory_limit: float, *, writes: bool = True) -> None:
+        self.folder, self._memory_limit, self._writes = pathlib.Path(folder), memory_limit, writes
+        self._chunks: list[dict[str, Any]] = []
+        self._lock: IO | None = None
+
+    @property
+    def draws(self) -> int:
+        return sum(chunk["count"] for chunk in self._chunks)
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
+        try:
+            if self._writes:
+                write_atomically(self.folder / name, write)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"cannot write {self.folder / name} ({error.strerror}); free some space and run again to resume",
+            ) from error
+
+    def lock(self) -> None:
+        """Claims the folder until `unlock`, or the end of the process, and clears away half-written files."""
+        if not self._writes:
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        strangers = [path for path in self.folder.iterdir() if path.name != "lock" and path.suffix != _PARTIAL]
+        if strangers and not (self.folder / "run.json").exists():
+            raise ValueError(f"{self.folder} holds other files and no checkpoint; give an empty or a new folder")
+        if os.name == "posix":
+            import fcntl
+
+            self._lock = (self.folder / "lock").open("w")
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                self.unlock()
+                raise ValueError(f"another run is using {self.folder}; wait for it, or give another folder") from None
+            except OSError:
+                pass  # some network file systems have no locks
+        for partial in self.folder.glob(f"*{_PARTIAL}"):
+            partial.unlink()
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    def _damaged(self, name: str, error: Exception) -> ValueError:
+        return ValueError(
+            f"{self.folder / name} is missing or damaged ({error}); restore it, or start again in a new folder"
+        )
+
+    def manifest(self) -> dict[str, Any] | None:
+        if not (self.folder / "run.json").exists():
+            return None
+        try:
+            manifest = json.loads((self.folder / "run.json").read_text())
+            version = manifest["format"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._damaged("run.json", error) from error
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"{self.folder} has format version {version}, and this mjp_jax reads {FORMAT_VERSION}; upgrade mjp_jax"
+            )
+        return manifest
+
+    def begin(self, fingerprint: dict[str, Any], description: Description) -> None:
+        manifest = {"format": FORMAT_VERSION, "fingerprint": fingerprint, "description": description.to_json()}
+        self._write("run.json", lambda file: file.write(json.dumps(manifest).encode()))
+
+    def _read(self, name: str, keys: list[str] | None = None) -> dict[str, np.ndarray]:
+        try:
+            with np.load(self.folder / name, allow_pickle=False) as archive:
+                return {key: archive[key] for key in keys or archive.files}
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
+            raise self._damaged(name, error) from error
+
+    def snapshot(self) -> Snapshot | None:
+        if not (self.folder / "state.npz").exists():
+            return None
+        arrays = self._read("state.npz")
+        header = json.loads(str(arrays.pop("header")))
+        self._chunks = header["chunks"]
+        return Snapshot(
+            header["iteration"], [arrays[f"arr_{index}"] for index in range(len(arrays))], header["choices"]
+        )
+
+    def add(self, chunk: Columns, count: int) -> None:
+        name = f"draws-{self.draws:09d}.npz"
+        self._write(name, lambda file: np.savez(file, *chunk.values()))
+        self._chunks.append(
+            {
+                "file": name,
+                "count": count,
+                "columns": [[column, part.shape, part.dtype.str] for column, part in chunk.items()],
+            }
+        )
+
+    def commit(self, snapshot: Snapshot) -> None:
+        header = json.dumps({"iteration": snapshot.iteration, "choices": snapshot.choices, "chunks": self._chunks})
+        self._write("state.npz", lambda file: np.savez(file, *snapshot.leaves, header=header))
+
+    def _parts(self, index: int, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+        for chunk in self._chunks:
+            yield _widened(name, self._read(chunk["file"], [f"arr_{index}"])[f"arr_{index}"], shape)
+
+    def columns(self) -> Columns:
+        """In memory if they fit the limit; else joined on disk, a chunk at a time, and mapped."""
+        specs = [
+            (tuple(name), _joined_shape([tuple(chunk["columns"][index][1]) for chunk in self._chunks]), np.dtype(dtype))
+            for index, (name, _, dtype) in enumerate(self._chunks[0]["columns"])
+        ]
+        fits = sum(np.prod(shape) * dtype.itemsize for _, shape, dtype in specs) <= self._memory_limit / 2
+        columns = {}
+        for index, (name, shape, dtype) in enumerate(specs):
+            if fits or 0 in shape:
+                columns[name] = np.concatenate(list(self._parts(index, name, shape)))
+                continue
+
+            def write(
+                file: IO[bytes], index: int = index, name: Name = name, shape: tuple = shape, dtype: Any = dtype
+            ) -> None:
+                np.lib.format.write_array_header_2_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+                for part in self._parts(index, name, shape):
+                    file.write(part.tobytes())
+
+            joined = self.folder / f"column-{index}-of-{self.draws}-draws.npy"
+            if not joined.exists():
+                write_atomically(joined, write)
+            columns[name] = np.load(joined, mmap_mode="r")
+        return columns
+
+
+Store = MemoryStore | FolderStore
+
+
+def load(checkpoint: Any, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> Posterior:
+    """The draws in a checkpoint folder, finished or not, without the model.
+
+    Containers within `params` and `statistic` come back as dicts. Draws larger than half of `memory_limit` stay on disk.
+    """
+    store = FolderStore(checkpoint, memory_limit, writes=False)
+    manifest = store.manifest()
+    if manifest is None:
+        raise ValueError(f"{checkpoint} is not a checkpoint folder: it has no run.json")
+    if store.snapshot() is None or store.draws == 0:
+        raise ValueError(f"{checkpoint} holds no draws yet; run the same call again to finish the warm-up")
+    return assemble(Description.from_json(manifest["description"]), store.columns())

@@ -1,0 +1,75 @@
+"""What is needed, beside the columns of draws, to make a Posterior. It is plain data, so that it can be stored."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._build.graph import Graph
+from .._spec.clock import Clock
+from .._spec.evidence import Space
+from .._spec.path import Path
+
+# A column's name is its key path in a draw's record: ("params", "rate", 0), say.
+Name = tuple[str | int, ...]
+Columns = dict[Name, np.ndarray]  # [draw, chain, ...]
+
+
+def is_path_column(name: Name) -> bool:
+    return str(name[0]).startswith(("ticks", "visits"))
+
+
+def to_columns(record: dict[str, Any]) -> dict[Name, Any]:
+    def part(key: Any) -> str | int:
+        value = next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
+        return value if isinstance(value, int) else str(value)
+
+    return {tuple(map(part, path)): leaf for path, leaf in jax.tree.leaves_with_path(record)}
+
+
+def nested(columns: dict[Name, Any]) -> Any:
+    """The inverse of `to_columns`, with a dict in the place of every container."""
+    if () in columns:
+        return columns[()]
+    heads = dict.fromkeys(name[0] for name in columns)
+    return {head: nested({name[1:]: leaf for name, leaf in columns.items() if name[0] == head}) for head in heads}
+
+
+def as_path(graph: Graph, clock: Clock, t_min: float, ticks: Any, states: Any, jumps: Any, end: Any) -> Any:
+    """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]."""
+
+    def of(node: int) -> Path:
+        size, species = graph.spaces[node]
+        own = states[..., node, :, 0] if size else states[..., node, :, :species]
+        return Path(ticks[..., node, :], own, jumps[..., node], end, clock, t_min, size)
+
+    return graph.by_name(of)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    graph: Graph
+    clock: Clock
+    subjects: list | None
+    t_min: list[float]
+    end: list[int]
+    batches: list[list[int]]
+    at: list
+    at_subjects: list
+    paths_every: int | None
+    method: str
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @staticmethod
+    def from_json(data: dict[str, Any]) -> "Description":
+        graph = {name: _frozen(value) for name, value in data["graph"].items()}
+        graph["spaces"] = tuple(Space(*space) for space in graph["spaces"])
+        clock = Clock(**{name: tuple(value) for name, value in data["clock"].items()})
+        return Description(**data | {"graph": Graph(**graph), "clock": clock})

@@ -1,0 +1,201 @@
+"""The result of `sample` and `fit`."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from . import diagnostics
+from .description import Columns, Description, as_path, is_path_column, nested
+
+_QUANTILES = (2.5, 50, 97.5)
+
+
+class Quantities(NamedTuple):
+    """One number for each recorded quantity, in the shapes of a single draw."""
+
+    states: Any
+    jumps: Any
+    dwell: Any
+    statistic: Any
+    params: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws as NumPy arrays with [chain, draw] in front, and then [subject] in a cohort; for a CTBN, dicts of them by node.
+
+    `states[chain, draw, time]` is the state at each time in `at`, with a last axis of species for counts.
+    `jumps[chain, draw]` counts the jumps, and `dwell[chain, draw, state]` is the time in each finite state.
+    `statistic` and `paths` are there if they were asked for; a cohort's paths are a dict by subject.
+    `params` and `sampler_stats` come from `fit`.
+    """
+
+    states: Any
+    jumps: Any
+    dwell: Any
+    statistic: Any
+    params: Any
+    paths: Any
+    sampler_stats: dict[str, np.ndarray]
+    _description: Description
+
+    @property
+    def at(self) -> np.ndarray:
+        return np.array(self._description.at, float)
+
+    @property
+    def subjects(self) -> np.ndarray | None:
+        """A cohort's labels, in the order of the subject axis."""
+        return None if self._description.subjects is None else np.array(self._description.subjects)
+
+    @property
+    def method(self) -> str:
+        """The methods that made the draws, in words."""
+        return self._description.method
+
+    def _quantities(self) -> Quantities:
+        return Quantities(self.states, self.jumps, self.dwell, self.statistic, self.params)
+
+    def _map(self, function: Callable) -> Quantities:
+        return jax.tree.map(function, self._quantities())
+
+    def ess(self) -> Quantities:
+        """Effective sample sizes over all chains: `post.ess().jumps`, and so on."""
+        return self._map(diagnostics.ess)
+
+    def rhat(self) -> Quantities:
+        """Split R-hat; 1 for a quantity that never varies."""
+        return self._map(diagnostics.rhat)
+
+    def mcse(self) -> Quantities:
+        """Monte Carlo standard errors of the posterior means."""
+        return self._map(diagnostics.mcse)
+
+    def state_probabilities(self) -> Any:
+        """Posterior probabilities [time, state] at the times in `at`, for each finite node."""
+        graph = self._description.graph
+
+        def of(node: int) -> np.ndarray | None:
+            states, size = self._of_node(self.states, node), graph.spaces[node].states
+            return (
+                np.stack([sum((chain == state).mean(0) for chain in states) / len(states) for state in range(size)], -1)
+                if size
+                else None
+            )
+
+        return _without_none(graph.by_name(of))
+
+    def _of_node(self, values: Any, node: int) -> Any:
+        graph = self._description.graph
+        return values[graph.names[node]] if graph.is_network else values
+
+    def _labelled(self, fields: Any = Quantities._fields) -> Iterator[tuple[str, np.ndarray]]:
+        for field in fields:
+            for path, draws in jax.tree.leaves_with_path(getattr(self, field)):
+                yield field + jax.tree_util.keystr(path), draws
+
+    def summary(self, *fields: str) -> Any:
+        """A pandas table of means, spreads, quantiles and diagnostics.
+
+        By default it covers `params` after `fit`, and otherwise everything; or name fields, such as "jumps".
+        """
+        import pandas as pd
+
+        if unknown := set(fields) - set(Quantities._fields):
+            raise ValueError(f"there is no field {unknown.pop()!r}; choose among {Quantities._fields}")
+        chosen = fields or (("params",) if self.params is not None else ("jumps", "dwell", "states", "statistic"))
+        return pd.concat(
+            [
+                summarise(draws, [name + (str(list(i)) if i else "") for i in np.ndindex(draws.shape[2:])])
+                for name, draws in self._labelled(chosen)
+                if draws.size
+            ]
+        )
+
+    def to_arviz(self, *, state_names: Any = None) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under ArviZ 1.
+
+        `state_names` labels the states or species: a list, or a dict of lists by node.
+        """
+        from .export import to_arviz
+
+        return to_arviz(self, state_names)
+
+    def __repr__(self) -> str:
+        chains, draws = jax.tree.leaves(self.jumps)[0].shape[:2]
+        return f"Posterior({chains} chains of {draws} draws, by {self.method})"
+
+
+def summarise(draws: np.ndarray, names: list[str]) -> Any:
+    import pandas as pd
+
+    columns = {"mean": draws.mean((0, 1), dtype=float), "sd": draws.std((0, 1), dtype=float)}
+    columns |= {
+        f"q{q}": value
+        for q, value in zip(_QUANTILES, np.percentile(draws.astype(float), _QUANTILES, (0, 1)), strict=True)
+    }
+    columns |= {"ess": diagnostics.ess(draws), "rhat": diagnostics.rhat(draws)}
+    columns["mcse"] = columns["sd"] / np.sqrt(columns["ess"])
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=names)
+
+
+def _without_none(values: Any) -> Any:
+    return {name: value for name, value in values.items() if value is not None} if isinstance(values, dict) else values
+
+
+def assemble(description: Description, columns: Columns, structures: dict[str, Any] | None = None) -> Posterior:
+    """`structures` has the pytree definitions of `params` and `statistic`; without them, containers become dicts."""
+    graph, cohort = description.graph, description.subjects is not None
+    draws = {name: np.swapaxes(column, 0, 1) for name, column in columns.items()}
+    places = graph.places()
+
+    def by_subject(array: np.ndarray) -> np.ndarray:
+        return array if cohort else array[:, :, 0]
+
+    def states(node: int) -> np.ndarray:
+        size, species = graph.spaces[node]
+        own = draws["states",][:, :, :, node, 0] if size else draws["states",][:, :, :, node, :species]
+        return own.reshape(*own.shape[:2], *np.shape(description.at), *own.shape[3:])
+
+    def dwell(node: int) -> np.ndarray | None:
+        family, member = places[node]
+        return by_subject(draws[f"dwell{family}",][:, :, :, member]) if graph.spaces[node].states else None
+
+    def tree(field: str, shape: Callable = lambda leaf: leaf) -> Any:
+        leaves = {name[1:]: shape(leaf) for name, leaf in draws.items() if name[0] == field}
+        if not leaves:
+            return None
+        return jax.tree.unflatten(structures[field], leaves.values()) if structures else nested(leaves)
+
+    paths = None
+    if any(map(is_path_column, draws)):
+        jumps = draws["jumps",][:, :: description.paths_every]
+        by_number = {}
+        for index, batch in enumerate(description.batches):
+            for place, subject in enumerate(batch):
+                arrays = (
+                    draws[f"ticks{index}",][:, :, place],
+                    draws[f"visits{index}",][:, :, place],
+                    jumps[:, :, subject],
+                )
+                end = np.broadcast_to(description.end[subject], jumps.shape[:2])
+                by_number[subject] = as_path(graph, description.clock, description.t_min[subject], *arrays, end)
+        paths = (
+            {label: by_number[subject] for subject, label in enumerate(description.subjects)}
+            if description.subjects
+            else by_number[0]
+        )
+
+    return Posterior(
+        graph.by_name(states),
+        graph.by_name(lambda node: by_subject(draws["jumps",][..., node])),
+        _without_none(graph.by_name(dwell)),
+        tree("statistic", by_subject),
+        tree("params"),
+        paths,
+        {str(name[1]): leaf for name, leaf in draws.items() if name[0] == "stats"},
+        description,
+    )

@@ -1,0 +1,73 @@
+"""Independent subjects who share one model."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._arrays import as_array, is_traced
+
+
+class Labels:
+    """Subjects' labels: an array that can be a static field of a pytree."""
+
+    def __init__(self, values: Any) -> None:
+        if is_traced(values):
+            raise ValueError("subject labels cannot be traced; pass a list or a NumPy array")
+        array = np.array(values)
+        self.values = array.astype(str) if array.dtype == object else array
+        self._hash = hash(self.values.tobytes())
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and np.array_equal(self.values, other.values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def find(self, labels: "Labels", name: str) -> np.ndarray:
+        """The position of each of `labels` among these."""
+        order = np.argsort(self.values)
+        wanted = labels.values.astype(str) if self.values.dtype.kind == "U" else labels.values
+        position = order[np.minimum(np.searchsorted(self.values, wanted, sorter=order), len(order) - 1)]
+        if (missing := self.values[position] != wanted).any():
+            raise ValueError(f"{name} names subject {wanted[missing][0]}, who is not in the Cohort; add it there")
+        return position
+
+
+def subject_labels(subjects: Any, rows: int, name: str) -> Labels | None:
+    if subjects is None:
+        return None
+    labels = Labels(subjects)
+    if labels.values.shape != (rows,):
+        raise ValueError(f"{name} needs one subject for each of its {rows} times, not shape {labels.values.shape}")
+    return labels
+
+
+class Cohort(eqx.Module):
+    """Evidence on many independent subjects; it goes wherever evidence goes.
+
+    `subjects` lists their labels. Every item of `evidence` is in long format, and says by `subjects=` whose each
+    row is. `t_max` and `t_min` may then have one value for each subject. `initial`, if given, replaces the model's
+    initial law with one state, one row of probabilities or one row of counts for each subject; for a network it is
+    a dict of those by node.
+    """
+
+    subjects: Labels = eqx.field(static=True)
+    evidence: Any
+    initial: Any
+
+    def __init__(self, subjects: Any, evidence: Any, *, initial: Any = None) -> None:
+        self.subjects = Labels(subjects)
+        values = self.subjects.values
+        if values.ndim != 1 or len(values) == 0 or len(np.unique(values)) != len(values):
+            raise ValueError("Cohort subjects must list each subject's label once; try numpy.unique(labels)")
+        self.evidence = evidence
+        if isinstance(initial, dict):
+            self.initial = {
+                node: as_array(value, f"Cohort initial of node {node!r}") for node, value in initial.items()
+            }
+        else:
+            self.initial = None if initial is None else as_array(initial, "Cohort initial")

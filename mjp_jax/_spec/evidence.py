@@ -1,0 +1,283 @@
+"""The kinds of evidence.
+
+Each kind describes itself as `Marks`: moments with a log likelihood, which may force a jump, or start or end a
+stretch without jumps. The samplers know nothing else of it, so a new kind of evidence is one class in this file.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._arrays import HostOrTraced, as_array, as_floats, as_integers, describe_first, is_traced, namespace
+from .._core.lanes import safe_log
+from .cohort import Labels, subject_labels
+from .models import check_counts, check_states
+
+
+class Space(NamedTuple):
+    """A node's states: `states` of them, or unbounded counts of `species`. The other is 0."""
+
+    states: int
+    species: int
+
+
+class Setting(NamedTuple):
+    """What an item needs to know of its node and subjects."""
+
+    space: Space
+    subject: np.ndarray  # of each row
+    t_max: np.ndarray  # by subject
+
+
+@dataclasses.dataclass(frozen=True)
+class Marks:
+    source: np.ndarray  # the item's row that each mark comes from
+    times: HostOrTraced
+    log_likelihood: Callable | None = None  # (value, state); at a forced jump, of the state before it
+    values: HostOrTraced = None
+    known: HostOrTraced = None  # [mark, width]: the state, where the mark gives it exactly; else -1
+    forced: HostOrTraced = False  # a jump happens exactly here; a mark with the new state must follow
+    hold: HostOrTraced = 0  # +1 starts a stretch in which only forced jumps happen, -1 ends it
+
+
+class Evidence(eqx.Module):
+    times: Float[ArrayLike, " rows"]
+    subjects: Labels | None = eqx.field(static=True)
+
+    def _set_times(self, times: Any, subjects: Any) -> int:
+        name = type(self).__name__
+        array = as_floats(times, f"{name} times")
+        if array.ndim > 1:
+            raise ValueError(f"{name} times must be one-dimensional, not of shape {array.shape}")
+        self.times = array.reshape(-1)
+        if not is_traced(array) and not np.isfinite(array).all():
+            raise ValueError(
+                f"{name} times must be finite, but {describe_first(array, ~np.isfinite(array))}; drop that row"
+            )
+        self.subjects = subject_labels(subjects, array.size, name)
+        return array.size
+
+    def _by_row(self, array: HostOrTraced, what: str) -> HostOrTraced:
+        rows = np.size(self.times)
+        if rows == 1 and array.shape[:1] != (1,):
+            return array[None]
+        if array.shape[:1] != (rows,):
+            raise ValueError(
+                f"{type(self).__name__} has {rows} times, but {what} of shape {array.shape}; give one for each time"
+            )
+        return array
+
+    def _marks(self, *arguments: Any, **keywords: Any) -> Marks:
+        return Marks(np.arange(np.size(self.times)), self.times, *arguments, **keywords)
+
+    @abc.abstractmethod
+    def marks(self, setting: Setting) -> list[Marks]: ...
+
+    def hazard(self, space: Space) -> Callable | None:
+        """A function of the state whose integral over the whole interval is taken off the log likelihood."""
+        return None
+
+
+def _matches(known: Int[Array, " width"], state: Int[Array, "..."]) -> Float[Array, ""]:
+    return jnp.where(jnp.all((known < 0) | (known == state)), 0.0, -jnp.inf)
+
+
+def _differs(known: Int[Array, " width"], state: Int[Array, "..."]) -> Float[Array, ""]:
+    return jnp.where(jnp.all(known == state), -jnp.inf, 0.0)
+
+
+def _is_allowed(allowed: Bool[Array, " states"], state: Int[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(allowed[state], 0.0, -jnp.inf)
+
+
+def _is_listed(options: Int[Array, "options species"], state: Int[Array, " species"]) -> Float[Array, ""]:
+    return jnp.where(jnp.any(jnp.all(options == state, axis=1)), 0.0, -jnp.inf)
+
+
+def _known_states(states: HostOrTraced, space: Space, species: tuple[int, ...] | None = None) -> HostOrTraced:
+    """States as rows [mark, width], with -1 for species that were not counted."""
+    if space.states:
+        if states.ndim != 1 or species is not None:
+            raise ValueError(f"the states of a finite node must have shape [time], and no species, not {states.shape}")
+        check_states(states, space.states, "the observed states")
+        return states[:, None]
+    counted = tuple(range(space.species)) if species is None else species
+    if len(set(counted)) < len(counted) or not set(counted) <= set(range(space.species)):
+        raise ValueError(f"species must be distinct and in the range 0 to {space.species - 1}, not {list(counted)}")
+    if states.ndim == 1 and (len(counted) == 1 or len(states) == 0):
+        states = states.reshape(len(states), len(counted))
+    if states.shape[1:] != (len(counted),):
+        raise ValueError(
+            f"counts must have shape [time, {len(counted)} species], not {states.shape}; pass species= if only some were counted"
+        )
+    check_counts(states, "the observed counts")
+    xp = namespace(states)
+    unknown = xp.full(len(states), -1, np.int32)
+    return xp.stack([states[:, counted.index(i)] if i in counted else unknown for i in range(space.species)], 1)
+
+
+class Exact(Evidence):
+    """The state at `times[k]` is `states[k]`. For counts, `species` lists the ones that were counted, if not all."""
+
+    states: Int[ArrayLike, "rows ..."]
+    species: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, times: Any, states: Any, *, species: Any = None, subjects: Any = None) -> None:
+        self._set_times(times, subjects)
+        self.states = self._by_row(as_integers(states, "Exact states"), "states")
+        self.species = None if species is None else tuple(as_integers(species, "species").reshape(-1).tolist())
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        known = _known_states(self.states, setting.space, self.species)
+        return [self._marks(_matches, known, known)]
+
+
+class InSet(Evidence):
+    """The state at `times[k]` is one of `sets[k]`: a collection of states, or a boolean mask over them."""
+
+    options: Int[ArrayLike, "rows options ..."] | Bool[ArrayLike, "rows states"]
+
+    def __init__(self, times: Any, sets: Any, *, subjects: Any = None) -> None:
+        self._set_times(times, subjects)
+        if isinstance(sets, list | tuple) and not is_traced(sets):
+            if not all(hasattr(each, "__len__") and len(each) for each in sets):
+                raise ValueError("InSet needs a collection with at least one state for each time")
+            longest = max(map(len, sets), default=1)
+            sets = [list(each) + [next(iter(each))] * (longest - len(each)) for each in sets]
+        options = as_array(sets, "InSet sets")
+        self.options = self._by_row(options if options.dtype == bool else as_integers(options, "InSet sets"), "sets")
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        options: HostOrTraced = self.options
+        states, species = setting.space
+        if len(options) == 0:
+            return []
+        if options.dtype == bool:
+            if options.shape[1:] != (states,):
+                raise ValueError(f"a mask must have shape [time, state] on a finite node, not {options.shape}")
+            return [self._marks(_is_allowed, options)]
+        flat = _known_states(options.reshape(-1, *options.shape[2:]), setting.space)
+        if species:
+            return [self._marks(_is_listed, flat.reshape(len(options), -1, species))]
+        return [self._marks(_is_allowed, (flat.reshape(len(options), -1, 1) == np.arange(states)).any(1))]
+
+
+class Noisy(Evidence):
+    """`values[k]` was seen at `times[k]`, with `log_likelihood(value, state)`, a scalar function in JAX."""
+
+    values: Any
+    log_likelihood: Callable
+
+    def __init__(self, times: Any, values: Any, log_likelihood: Callable, *, subjects: Any = None) -> None:
+        self._set_times(times, subjects)
+        if not callable(log_likelihood):
+            raise ValueError("Noisy needs a function log_likelihood(value, state)")
+        self.values, self.log_likelihood = self._by_row(as_array(values, "Noisy values"), "values"), log_likelihood
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        return [self._marks(self.log_likelihood, self.values)]
+
+
+class _Intensity(eqx.Module):
+    intensity: Any
+
+    def __call__(self, state: Int[Array, "..."]) -> Float[Array, ""]:
+        return self.intensity(state) if callable(self.intensity) else jnp.asarray(self.intensity)[state]
+
+
+class _LogIntensity(eqx.Module):
+    intensity: _Intensity
+
+    def __call__(self, value: Array, state: Int[Array, "..."]) -> Float[Array, ""]:
+        return safe_log(jnp.asarray(self.intensity(state), float))
+
+
+class Events(Evidence):
+    """All events, over the whole interval, of a Poisson process with rate `intensity[state]` or `intensity(state)`."""
+
+    intensity: Float[ArrayLike, " states"] | Callable
+
+    def __init__(self, times: Any, intensity: Any, *, subjects: Any = None) -> None:
+        self._set_times(times, subjects)
+        if not callable(intensity):
+            intensity = as_floats(intensity, "Events intensity")
+            if not is_traced(intensity) and (bad := ~np.isfinite(intensity) | (intensity < 0)).any():
+                raise ValueError(
+                    f"Events intensity must be finite and not negative, but {describe_first(intensity, bad)}"
+                )
+        self.intensity = intensity
+
+    def hazard(self, space: Space) -> _Intensity:
+        if not callable(self.intensity) and np.shape(self.intensity) != (space.states,):
+            wanted = f"one value for each of {space.states} states" if space.states else "a function of the counts"
+            raise ValueError(f"the intensity has shape {np.shape(self.intensity)}; give {wanted}")
+        return _Intensity(self.intensity)
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        return [self._marks(_LogIntensity(self.hazard(setting.space)), np.zeros(np.size(self.times), np.int32))]
+
+
+class Entered(Evidence):
+    """The process jumped into `states[k]` at exactly `times[k]`, from an unknown state: a death, say."""
+
+    states: Int[ArrayLike, "rows ..."]
+
+    def __init__(self, times: Any, states: Any, *, subjects: Any = None) -> None:
+        self._set_times(times, subjects)
+        self.states = self._by_row(as_integers(states, "Entered states"), "states")
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        known = _known_states(self.states, setting.space)
+        return [self._marks(_differs, known, forced=True), self._marks(_matches, known, known)]
+
+
+class ObservedPath(Evidence):
+    """The path itself: `states[k]` holds from `times[k]` until the next time, and the last until `end`.
+
+    `end` is `t_max` by default. A node seen over several stretches gets one item for each. In a cohort, each
+    subject's rows stand together, and `end` may have one value for each row, of which a subject's last counts.
+    """
+
+    states: Int[ArrayLike, "rows ..."]
+    end: Float[ArrayLike, " #rows"] | None
+
+    def __init__(self, times: Any, states: Any, *, end: Any = None, subjects: Any = None) -> None:
+        rows = self._set_times(times, subjects)
+        self.states = self._by_row(as_integers(states, "ObservedPath states"), "states")
+        self.end = None if end is None else as_floats(end, "ObservedPath end")
+        if rows == 0:
+            raise ValueError("ObservedPath needs at least the time and state at which it starts")
+        if self.end is not None and np.shape(self.end) not in ((), (rows,)):
+            raise ValueError(
+                f"ObservedPath end must be one time, or one for each row, not of shape {np.shape(self.end)}"
+            )
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        known, subject = _known_states(self.states, setting.space), setting.subject
+        times: HostOrTraced = self.times
+        starts = np.concatenate([[True], subject[1:] != subject[:-1]])
+        finals = np.flatnonzero(np.roll(starts, -1))
+        if starts.sum() != len(np.unique(subject)):
+            raise ValueError("each subject's rows must stand together; sort them by subject and time")
+        xp = namespace(times, known, self.end)
+        ends = setting.t_max[subject[finals]] if self.end is None else xp.broadcast_to(self.end, times.shape)[finals]
+        jumps = ~starts & (known != xp.roll(known, 1, 0)).any(1)
+        if not is_traced(times, jumps, ends):
+            steps = times - np.roll(times, 1)
+            if (bad := ~starts & ((steps < 0) | (jumps & (steps == 0)))).any():
+                raise ValueError(
+                    f"times must increase, but {describe_first(times, bad)}; sort the rows, with one state at a time"
+                )
+            if self.end is not None and not (ends >= times[finals]).all():
+                raise ValueError("end comes before the last time; move it, or drop the later rows")
+        return [
+            self._marks(forced=jumps),
+            self._marks(_matches, known, known, hold=starts.astype(np.int32)),
+            Marks(finals, ends, hold=-1),
+        ]

@@ -1,0 +1,59 @@
+"""Rates that change with time, as factors on a model's rates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._arrays import as_floats, describe_first, is_traced
+from .cohort import Labels, subject_labels
+
+
+def _check_factors(factors: Any, name: str) -> None:
+    if not is_traced(factors) and (bad := ~np.isfinite(factors) | (factors < 0)).any():
+        raise ValueError(f"{name} must be finite and not negative, but {describe_first(factors, bad)}")
+
+
+class Piecewise(eqx.Module):
+    """From `times[k]` on, the rates are multiplied by `factors[k]`; before the first time, by 1.
+
+    Each `factors[k]` broadcasts against the rates: `[from, to]` or `[reaction]`. In a cohort, `subjects[k]` says
+    whose row it is, which is how covariates enter; without it, the rows hold for everyone.
+    """
+
+    times: Float[ArrayLike, " rows"]
+    factors: Float[ArrayLike, "rows ..."]
+    subjects: Labels | None = eqx.field(static=True)
+
+    def __init__(self, times: Any, factors: Any, *, subjects: Any = None) -> None:
+        self.times, self.factors = as_floats(times, "Piecewise times"), as_floats(factors, "Piecewise factors")
+        if np.ndim(self.times) != 1 or np.shape(self.factors)[:1] != np.shape(self.times):
+            raise ValueError(
+                f"Piecewise needs one factor for each time, but times have shape {np.shape(self.times)} "
+                f"and factors {np.shape(self.factors)}"
+            )
+        if not is_traced(self.times) and not np.isfinite(self.times).all():
+            raise ValueError("Piecewise times must be finite; use t_min for a factor that holds from the start")
+        _check_factors(self.factors, "Piecewise factors")
+        self.subjects = subject_labels(subjects, np.size(self.times), "Piecewise")
+
+
+class Smooth(eqx.Module):
+    """At time t, the rates are multiplied by `factor(t)`, which must stay between 0 and `bound`.
+
+    Both broadcast against `[from, to]` or `[reaction]`. A tight bound is faster; a violated one is an error.
+    """
+
+    factor: Callable
+    bound: Float[ArrayLike, "..."]
+
+    def __init__(self, factor: Callable, bound: Any) -> None:
+        if not callable(factor):
+            raise ValueError("Smooth needs a function of time as its factor; for steps, use Piecewise")
+        self.factor, self.bound = factor, as_floats(bound, "Smooth bound")
+        _check_factors(self.bound, "Smooth bound")
+
+
+Modulation = Piecewise | Smooth

@@ -1,0 +1,66 @@
+"""How virtual jumps are added. Each choice sets the rate R, above the exit rate Q, of true and virtual jumps together."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._arrays import as_floats, is_traced
+
+
+def _above(value: Any, least: float, name: str) -> Any:
+    array = as_floats(value, name)
+    if array.ndim or (not is_traced(array) and not (np.isfinite(array) and array > least)):
+        raise ValueError(
+            f"{name} must be one finite number above {least}, not {value}; for one by node, pass a dict by node"
+        )
+    return array
+
+
+class VirtualJumps(eqx.Module):
+    @abc.abstractmethod
+    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+        """The slope, base, floor and idle factor of the core's `Virtual`, for a node whose typical exit rate is given (0 if unknown)."""
+
+
+class Uniformization(VirtualJumps):
+    """R = `rate` in every state. It must exceed every exit rate."""
+
+    rate: Float[ArrayLike, ""]
+
+    def __init__(self, rate: Any) -> None:
+        self.rate = _above(rate, 0, "the uniformization rate")
+
+    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+        return -1.0, self.rate, 0.0, 0.0
+
+
+class Homogeneous(VirtualJumps):
+    """R = Q + `theta`: virtual jumps are a Poisson process of rate `theta`."""
+
+    theta: Float[ArrayLike, ""]
+
+    def __init__(self, theta: Any) -> None:
+        self.theta = _above(theta, 0, "theta")
+
+    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+        return 0.0, self.theta, 0.0, 0.0
+
+
+class Proportional(VirtualJumps):
+    """R = `factor` times Q.
+
+    Without a floor, the time of an absorption could never move. So an absorbing state gets the virtual jumps of a
+    typical state, and every state at least `factor - 1` of them over the interval.
+    """
+
+    factor: Float[ArrayLike, ""]
+
+    def __init__(self, factor: Any = 2.0) -> None:
+        self.factor = _above(factor, 1, "the factor of Proportional")
+
+    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+        extra: Any = self.factor - 1
+        return extra, 0.0, extra / duration, extra
