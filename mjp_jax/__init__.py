@@ -1,6 +1,14 @@
 """Exact Bayesian inference for Markov jump processes and continuous time Bayesian networks."""
 
 from . import examples
+from ._driver.fitting.fit import fit
+from ._driver.likelihoods import (
+    gamma_update,
+    log_density,
+    marginal_log_likelihood,
+    particle_log_likelihood,
+    sufficient_statistics,
+)
 from ._driver.path_sampler import path_sampler
 from ._driver.sample import sample
 from ._driver.simulate import simulate
@@ -9,8 +17,52 @@ from ._errors import ConvergenceWarning, ImpossibleEvidenceError
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
 from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
+from ._spec.fit_methods import PMMH, MarginalNUTS, ZhangRao
 from ._spec.methods import FFBS, PGAS, SMC, ConditionalSMC, ParticleGibbs
 from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
 from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path
 from ._spec.virtual import Homogeneous, Proportional, Uniformization
+
+__all__ = [
+    "CTBN",
+    "FFBS",
+    "MJP",
+    "PGAS",
+    "PMMH",
+    "SMC",
+    "Cohort",
+    "ConditionalSMC",
+    "ConvergenceWarning",
+    "Entered",
+    "Events",
+    "Exact",
+    "Homogeneous",
+    "ImpossibleEvidenceError",
+    "InSet",
+    "InitialLaw",
+    "MarginalNUTS",
+    "Noisy",
+    "ObservedPath",
+    "ParticleGibbs",
+    "Path",
+    "Piecewise",
+    "PoissonCounts",
+    "Posterior",
+    "Proportional",
+    "ReactionNetwork",
+    "Smooth",
+    "Uniformization",
+    "ZhangRao",
+    "examples",
+    "fit",
+    "gamma_update",
+    "load",
+    "log_density",
+    "marginal_log_likelihood",
+    "particle_log_likelihood",
+    "path_sampler",
+    "sample",
+    "simulate",
+    "sufficient_statistics",
+]

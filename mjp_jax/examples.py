@@ -64,7 +64,7 @@ def chain(nodes: int = 3, states: int = 2, t_max: float = 5.0) -> Example:
     rest = np.where(source == parent, 1 / (states - 1), np.where(target == parent, 1.0 if states > 2 else 2.0, other))
     off_diagonal = 1 - np.eye(states)
     follower, names = MJP(rest * off_diagonal, 0), [f"X{number}" for number in range(1, nodes + 1)]
-    models = {name: follower for name in names} | {"X1": MJP(head * off_diagonal, 0)}
+    models = dict.fromkeys(names, follower) | {"X1": MJP(head * off_diagonal, 0)}
     model = CTBN(models, {child: [parent] for parent, child in zip(names, names[1:], strict=False)})
     return Example(model, dict.fromkeys(names, Exact([t_max], [1])), t_max, None)
 

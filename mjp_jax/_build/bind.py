@@ -48,7 +48,7 @@ def bind(
             around = tuple(graph.spaces[parent].species for parent in graph.parents[first])
             rates = function_rates(nodes[first], calendars, around, states, lenient)
         initial, valid = make_initial(graph, members, nodes, by_subject, len(subjects), lenient)
-        observations, word = make_observations(collected, members, states, lenient)
+        observations, word = make_observations(collected, members, graph.spaces[first], lenient)
         valid_initial += valid
         words.append(word)
         edges = (tuple(map(tuple, padded([own[node] for node in members]).tolist())) for own in (graph.parents, graph.initial_parents))

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, Int
 from .._arrays import namespace
 from .._core.observations import FunctionObservations, Hazard, Likelihood, Observations, TableObservations
 from .._core.status import Fault, flag, flag_node
+from .._spec.evidence import Space
 from .subjects import Block, Collected
+from .tracing import example_row, example_state, trace
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
 _LENIENT_RANGE = 1e3
@@ -44,8 +46,9 @@ def _tabulate_hazard(hazard: Callable, states: int) -> Float[Array, " states"]:
     return jax.vmap(hazard)(jnp.arange(states, dtype=jnp.int32)).reshape(states).astype(float)
 
 
-def make_observations(collected: Collected, members: tuple[int, ...], states: int, lenient: bool) -> tuple[Observations, Any]:
+def make_observations(collected: Collected, members: tuple[int, ...], space: Space, lenient: bool) -> tuple[Observations, Any]:
     """The observations, and a fault word for what can be checked at once."""
+    states, state = space.states, example_state(space.species)
     merged: dict[tuple, list[Block]] = {}
     for block in collected.blocks:
         if (marks := block.marks).log_likelihood is not None and members[0] <= block.node <= members[-1]:
@@ -54,9 +57,9 @@ def make_observations(collected: Collected, members: tuple[int, ...], states: in
     entries = []
     for blocks in merged.values():
         values = [block.marks.values for block in blocks]
-        parts.append((blocks[0].marks.log_likelihood, namespace(values).concatenate(values)))
+        parts.append((trace(blocks[0].marks.log_likelihood, example_row(values[0]), state), namespace(values).concatenate(values)))
         entries.append(np.concatenate([block.first_entry + np.arange(len(block.subject)) for block in blocks]))
-    hazards = [(node, hazard) for node, hazard in collected.hazards if members[0] <= node <= members[-1]]
+    hazards = [(node, trace(hazard, state)) for node, hazard in collected.hazards if members[0] <= node <= members[-1]]
 
     def rows_of(own: np.ndarray, absent: int) -> Any:
         rows = np.full(collected.entries, absent, np.int32)

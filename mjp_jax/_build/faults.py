@@ -56,6 +56,11 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
         )
     if fault == Fault.BAD_EVIDENCE:
         raise ValueError(f"{describe_entry(layout, detail)} is outside the range [t_min, t_max]; widen the interval, or drop it")
+    if fault == Fault.BAD_DENSITY:
+        raise ValueError(
+            "the log posterior or its gradient is not finite at the current parameters; start nearer to plausible values, "
+            "keep NaN out of build and log_prior, or turn on float64"
+        )
     if fault == Fault.EXPLOSION:
         precision = ", or turn on float64 if it has rates above 1e7 an interval" if float_bits() == 32 else ""
         raise ValueError(

@@ -6,13 +6,12 @@ import graphlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._spec.evidence import Space
 from .._spec.models import CTBN, MJP, Model, Node, ReactionNetwork
 from .._spec.modulation import Smooth
+from .tracing import example_state, example_time, result_shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,22 +74,6 @@ def blaming(culprit: str) -> Iterator[None]:
         raise type(error)(f"{culprit}: {error}") from error.__cause__
 
 
-def example_state(species: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((species,) if species else (), jnp.int32)
-
-
-def result_shape(function: Callable, name: str, *arguments: Any) -> tuple[int, ...]:
-    """The shape that a user's function returns, or a ValueError that says why it cannot be traced."""
-    try:
-        return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).shape
-    except (TypeError, IndexError) as error:
-        shapes = [getattr(argument, "shape", ()) for argument in arguments]
-        raise ValueError(
-            f"{name} failed on arguments of shapes {shapes} ({str(error).splitlines()[0]}); check its arguments, "
-            "and write it with jax.numpy arrays and jnp.where, not NumPy or if"
-        ) from error
-
-
 def is_tabulated(node: Node) -> bool:
     return isinstance(node, MJP) and not callable(node.rates) and not isinstance(node.modulation, Smooth)
 
@@ -118,7 +101,7 @@ def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
 
 def _check_modulation(node: Node, full: tuple[int, ...]) -> None:
     if isinstance(node.modulation, Smooth):
-        shapes = [np.shape(node.modulation.bound), result_shape(node.modulation.factor, "the Smooth factor", jnp.zeros(()))]
+        shapes = [np.shape(node.modulation.bound), result_shape(node.modulation.factor, "the Smooth factor", example_time())]
     else:
         shapes = [] if node.modulation is None else [np.shape(node.modulation.factors)[1:]]
     for shape in shapes:

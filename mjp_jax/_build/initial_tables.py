@@ -2,14 +2,16 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._arrays import HostOrTraced, as_integers, namespace
 from .._core.initial import Initial, KnownCounts, RandomCounts, TableInitial
+from .._core.rng import Stream
 from .._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states
-from .graph import Graph, blaming, example_state, padded, result_shape
-from .rate_tables import build_categorical, strides
+from .alias import build_categorical
+from .graph import Graph, blaming, padded
+from .rate_tables import strides
+from .tracing import example_state, result_shape, trace
 
 
 def _probabilities(node: Any, own: HostOrTraced, states: int, subjects: int) -> HostOrTraced:
@@ -43,10 +45,12 @@ def make_initial(
     if hasattr(first.initial, "log_prob") and all(by_subject[node] is None for node in members):
         around = tuple(graph.spaces[parent].species for parent in graph.initial_parents[members[0]])
         with blaming(graph.describe(members[0])):
-            shape = result_shape(first.initial.sample, "the initial law's sample", jax.random.key(0), *map(example_state, around))
+            shape = result_shape(first.initial.sample, "the initial law's sample", Stream.example_key(), *map(example_state, around))
             if np.prod(shape) != species:
                 raise ValueError(f"the initial law draws shape {shape}; draw one count for each of {species} species")
-        return RandomCounts(first.initial.sample, first.initial.log_prob, around), [True] * len(members)
+            result_shape(first.initial.log_prob, "the initial law's log_prob", *map(example_state, (species, *around)))
+        sample = trace(first.initial.sample, Stream.example_key(), *map(example_state, around))
+        return RandomCounts(sample, trace(first.initial.log_prob, *map(example_state, (species, *around))), around), [True] * len(members)
 
     tables = []
     for node in members:

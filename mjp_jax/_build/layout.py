@@ -43,6 +43,12 @@ class Layout:
     def duration(self) -> float:
         return float(self.subjects.durations.max())
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Of the one subject; for a cohort, the longest, counted from its start."""
+        subjects = self.subjects
+        return (float(subjects.t_min[0]), float(subjects.t_max[0])) if subjects.labels is None else (0.0, self.duration)
+
     def _bracket(self, start: HostOrTraced, stop: HostOrTraced) -> list[Rows]:
         """The breaks between two ticks, and the closing rows."""
         xp, subject = namespace(self.breaks, start, stop), self.breaks.subject

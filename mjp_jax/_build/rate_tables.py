@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import HostOrTraced, namespace
-from .._core.categorical import Categorical
-from .._core.rates import PENALTY, FunctionRates, TableRates
+from .._core.rates import FunctionRates, TableRates
 from .._spec.models import MJP, SUM_TOLERANCE, Node
 from .._spec.modulation import Piecewise, Smooth
+from .alias import build_categorical
 from .graph import is_tabulated, padded
+from .tracing import example_state, example_time, trace
 
 
 class ExitScale(NamedTuple):
@@ -68,16 +69,6 @@ def strides(shape: Sequence[int], unit: int) -> list[int]:
     return [unit * int(np.prod(shape[position + 1 :])) for position in range(len(shape))]
 
 
-@eqx.filter_jit
-def build_categorical(weights: Float[Array, "rows width"], span: int, excused: Any = None) -> Categorical:
-    """`excused` marks the zero weights that are only penalised. Such a table is never drawn from."""
-    table = Categorical.build(weights, span)
-    if excused is None:
-        return table
-    log_weights = jnp.where(excused.reshape(-1), jnp.maximum(table.log_weights, -PENALTY), table.log_weights)
-    return Categorical(table.totals, log_weights, jnp.zeros_like(table.aliases), table.width, span)
-
-
 def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequence[Any], lenient: bool) -> TableRates:
     """Nodes that were given the same rates share one table."""
     tables = {key: _by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
@@ -107,11 +98,14 @@ class _Lookup(eqx.Module):
 
 
 def function_rates(node: Node, calendars: Sequence[int], parent_species: tuple[int, ...], states: int, lenient: bool) -> FunctionRates:
-    smooth: Any = (node.modulation.factor, node.modulation.bound) if isinstance(node.modulation, Smooth) else (None, None)
+    smooth: Any = (None, None)
+    if isinstance(node.modulation, Smooth):
+        smooth = (trace(node.modulation.factor, example_time()), node.modulation.bound)
+    parents = [example_state(species) for species in parent_species]
     if isinstance(node, MJP):
-        function, changes = node.rates if callable(node.rates) else _Lookup(node.rates), None  # type: ignore[arg-type]
+        function, changes = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents), None  # type: ignore[arg-type]
     else:
-        function, changes = node.propensities, node.changes
+        function, changes = trace(node.propensities, example_state(len(node.changes[0])), *parents), node.changes
     calendar: Any = np.array(calendars, np.int32)
     channels = len(changes) if changes else states
     return FunctionRates(function, _factors(node), smooth[0], smooth[1], calendar, changes, parent_species, channels, lenient and bool(parent_species))

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._arrays import as_floats, describe_first, is_traced
 from .._spec.cohort import Cohort, Labels
 from .._spec.evidence import Evidence, Marks, Setting
-from .graph import Graph, blaming, example_state, result_shape
+from .graph import Graph, blaming
+from .tracing import example_row, example_state, result_shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +124,6 @@ def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
 
 
 def _check_scalar(function: Callable, values: Any, species: int) -> None:
-    value = jax.ShapeDtypeStruct(values.shape[1:], jax.dtypes.canonicalize_dtype(values.dtype))
-    shape = result_shape(function, "the likelihood or intensity", value, example_state(species))
+    shape = result_shape(function, "the likelihood or intensity", example_row(values), example_state(species))
     if np.prod(shape) != 1:
         raise ValueError(f"the likelihood or intensity returns shape {shape}; return a scalar, by summing if need be")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import select
+from .lanes import row
 from .problem import Dependants, Problem, Site
 from .rates import Exits, State, When
 
@@ -19,6 +19,7 @@ class Child(NamedTuple):
     member: Int[Array, ""]
     place: Int[Array, ""]
     parents: Int[Array, " parents"]
+    is_own: Int[Array, " parents"]
     present: Bool[Array, ""]
 
 
@@ -32,17 +33,19 @@ def for_each(function: Callable, stacked: Any) -> Any:
 
 
 def read(states: Int[Array, "slots width lanes"], slot: Int[Array, ""]) -> State:
-    return tuple(select(states, slot) if len(states) <= 4 else states[slot])
+    return tuple(row(states, slot))
 
 
 def read_supposing(
-    states: Int[Array, "slots width lanes"], slot: Int[Array, ""], own_slot: Array | int, own: State
+    states: Int[Array, "slots width lanes"], slot: Int[Array, ""], is_own: Int[Array, ""], own: State
 ) -> State:
-    """The state in a slot, supposing that the node itself is in `own`."""
+    """The state in a slot, supposing that the node itself is in `own`. `is_own` is 1 if the slot is the node's.
+
+    A select between two arrays on a scalar condition would stop LLVM from vectorising the whole kernel.
+    """
     actual = read(states, slot)
     return (
-        tuple(jnp.where(slot == own_slot, mine, theirs) for mine, theirs in zip(own, actual, strict=False))
-        + actual[len(own) :]
+        tuple(theirs + is_own * (mine - theirs) for mine, theirs in zip(own, actual, strict=False)) + actual[len(own) :]
     )
 
 
@@ -58,7 +61,14 @@ class Blanket:
 
     def _open(self, bundle: Dependants) -> Child:
         handles = jax.vmap(self.problem.families[bundle.family].rates.handle)(bundle.member)
-        return Child(handles, bundle.member, bundle.place, bundle.parents, bundle.present)
+        return Child(
+            handles,
+            bundle.member,
+            bundle.place,
+            bundle.parents,
+            (bundle.parents == 0).astype(jnp.int32),
+            bundle.present,
+        )
 
     @property
     def thins(self) -> bool:
@@ -94,7 +104,7 @@ class Blanket:
             family = self.problem.families[index]
 
             def one(child: Child, family: Any = family) -> Any:
-                parents = [read_supposing(states, slot, 0, own) for slot in child.parents]
+                parents = [read_supposing(states, *pair, own) for pair in zip(child.parents, child.is_own, strict=True)]
                 state = read(states, child.place)[: family.width]
                 return function(child, family.rates.at(child.handle, when, parents, state))
 

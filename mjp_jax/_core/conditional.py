@@ -140,7 +140,7 @@ class Conditional:
 
         def of_child(child: Dependants) -> Float[Array, "..."]:
             family = self._blanket.problem.families[child.family]
-            parents = [read_supposing(self._first_states, node, site.node, state) for node in child.parents]
+            parents = [read_supposing(self._first_states, node, node == site.node, state) for node in child.parents]
             first = read(self._first_states, child.place)[: family.width]
             return jnp.where(child.present, family.initial.log_prob(child.member, self._subject, parents, first), 0)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import choose, largest, log_total, peak, positions, row, with_row
+from .lanes import choose, largest, log_total, once, peak, positions, row, with_row
 from .rng import Stream
 from .state_space import StateSpace
 
@@ -22,23 +22,25 @@ class Filtered(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
-def forward_filter(model: StateSpace) -> Filtered:
+def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
+    """With `explain`, the fault names the step at which no state is left; from a feasible path there is none."""
     states = (positions(model.states),)
     sources, targets = (states[0][:, None],), (states[0][None],)
 
     def advance(index: Array, carry: Filtered) -> Filtered:
         step = model.step(index)
-        log_alpha = carry.log_final + step.log_potential(states)
+        log_alpha = once(carry.log_final + step.log_potential(states))
         shift = peak(log_alpha)
         log_alpha -= shift
-        moved = log_total(log_alpha[:, None] + step.log_kernel(sources, targets))
-        first_death = (shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)
-        invalid = largest(jnp.broadcast_to(step.fault(states), log_alpha.shape))
+        moved = log_total(once(log_alpha[:, None] + step.log_kernel(sources, targets)))
+        fault = jnp.maximum(carry.fault, largest(jnp.broadcast_to(step.fault(states), log_alpha.shape)))
+        if explain:
+            fault = jnp.maximum(fault, step.dead_end((shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)))
         return Filtered(
             with_row(carry.log_alphas, index, log_alpha),
             jnp.where(step.moves, moved, log_alpha),
             carry.log_evidence + shift,
-            jnp.maximum(jnp.maximum(carry.fault, invalid), step.dead_end(first_death)),
+            fault,
         )
 
     log_first = model.log_initial(states) + model.log_initial_weight(states)
@@ -55,7 +57,7 @@ def backward_sample(model: StateSpace, filtered: Filtered, stream: Stream) -> In
         skeleton, later = carry
         index = model.length - 1 - back
         step = model.step(index)
-        log_weights = row(filtered.log_alphas, index) + step.log_kernel(states, (later,))
+        log_weights = once(row(filtered.log_alphas, index) + step.log_kernel(states, (later,)))
         state = jnp.where(step.moves, choose(log_weights, stream.uniforms(index + 1)[0]), later)
         return with_row(skeleton, index, state), state
 
@@ -64,6 +66,8 @@ def backward_sample(model: StateSpace, filtered: Filtered, stream: Stream) -> In
     return lax.fori_loop(0, model.length, retreat, (skeleton, last))[0]
 
 
-def ffbs(model: StateSpace, stream: Stream) -> tuple[Int[Array, "rows 1 lanes"], Int[Array, " lanes"]]:
-    filtered = forward_filter(model)
+def ffbs(
+    model: StateSpace, stream: Stream, *, explain: bool = False
+) -> tuple[Int[Array, "rows 1 lanes"], Int[Array, " lanes"]]:
+    filtered = forward_filter(model, explain=explain)
     return backward_sample(model, filtered, stream), filtered.fault

@@ -16,6 +16,7 @@ from .blanket import Blanket, Child
 from .lanes import (
     largest,
     locate,
+    once,
     positions,
     row,
     running_total,
@@ -142,8 +143,8 @@ def build_grid(
             extras_left -= (wait == extra_wait) & (wait < fixed - now) & (extras_left > 0)
             boost = extra_rate
 
-        virtual = wait < fixed - now
-        stop = jnp.where(virtual, now + wait, fixed)
+        stop = once(now + jnp.minimum(wait, fixed - now))
+        virtual = stop < fixed
         jumped = upcoming == stop
         at_row = (stop == row_tick) & (tape_row < last)
         forced = jnp.zeros_like(at_row) if tape.forced is None else at_row & take(tape.forced, tape_row)
@@ -190,7 +191,7 @@ def build_grid(
     empty = Grid(
         jnp.zeros(shape, int),
         jnp.zeros(shape, jnp.int32),
-        with_row(jnp.zeros((capacity + 1, *states.shape), jnp.int32), 0, states),
+        jnp.broadcast_to(states, (capacity + 1, *states.shape)),
         None if tape.boost is None and extras is None else jnp.zeros(shape),
         jnp.full(shape, -1, jnp.int32) if thin else None,
         jnp.zeros((), jnp.int32),

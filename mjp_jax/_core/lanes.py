@@ -34,7 +34,9 @@ def shared_max(values: Shaped[Array, "..."]) -> Int[Array, ""]:
 
     A loop bound that differs within a `vmap` makes JAX copy the loop's whole carry at every step.
     """
-    return _share(jnp.max(values.astype(jnp.int32)))
+    values = values.astype(jnp.int32)
+    # Row by row, the reduction vectorises.
+    return _share(jnp.max(once(jnp.max(values, 0)) if values.ndim > 1 else values))
 
 
 def shared_any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
@@ -45,6 +47,27 @@ def take(table: Shaped[Array, "..."], index: Int[Array, "*shape"]) -> Shaped[Arr
     """Elements of the flattened table."""
     dimensions = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     return lax.gather(table.reshape(-1), jnp.asarray(index)[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+@jax.custom_jvp
+def _stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    squeezed = jnp.squeeze(values)
+    if squeezed.ndim == 0:
+        return values
+    every_row = jnp.arange(len(squeezed), dtype=jnp.int32)
+    return squeezed.at[every_row].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
+
+
+_stored.defjvp(lambda primals, tangents: (_stored(*primals), tangents[0]))
+
+
+def once(tree: Any) -> Any:
+    """The same values, computed once.
+
+    On a CPU, XLA copies cheap arithmetic into every kernel that uses it, and into every element of a broadcast,
+    which can multiply both run time and compile time. It never copies a gather, so this gathers each row to itself.
+    """
+    return jax.tree.map(_stored, tree) if jax.default_backend() == "cpu" else tree
 
 
 def take_by_lane(rows: Shaped[Array, "rows lanes"], index: Int[Array, "*shape lanes"]) -> Shaped[Array, "*shape lanes"]:
@@ -78,7 +101,8 @@ def with_row(
 def _fold(combine: Callable, reduce: Callable, values: Shaped[Array, "n *rest"]) -> Shaped[Array, "*rest"]:
     if len(values) > UNROLL_LIMIT:
         return reduce(values, axis=0)
-    return functools.reduce(combine, [values[position] for position in range(len(values))])
+    folded = functools.reduce(combine, [values[position] for position in range(len(values))])
+    return once(folded) if len(values) > 2 else folded
 
 
 total = functools.partial(_fold, jnp.add, jnp.sum)
@@ -102,6 +126,10 @@ def peak(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
     return lax.stop_gradient(jnp.maximum(largest(log_weights), jnp.finfo(log_weights.dtype).min))
 
 
+def relative_weights(log_weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
+    return once(jnp.exp(log_weights - peak(log_weights)))
+
+
 def log_total(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
     shift = peak(log_weights)
     return shift + safe_log(total(jnp.exp(log_weights - shift)))
@@ -114,10 +142,10 @@ def running_total(weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
     """
     if len(weights) > UNROLL_LIMIT:
         return lax.scan(lambda sum_, weight: (sum_ + weight,) * 2, jnp.zeros_like(weights[0]), weights)[1]
-    sums = [weights[0]]
-    for position in range(1, len(weights)):
-        sums.append(sums[-1] + weights[position])
-    return jnp.stack(sums)
+    sums, position = jnp.broadcast_to(weights[0], weights.shape), positions(len(weights), weights.ndim - 1)
+    for index in range(1, len(weights)):
+        sums += jnp.where(position >= index, weights[index], 0)
+    return once(sums) if len(weights) > 2 else sums
 
 
 def locate(sums: Float[Array, "n *lanes"], fraction: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -128,7 +156,7 @@ def locate(sums: Float[Array, "n *lanes"], fraction: Float[Array, "..."]) -> Int
     if count <= LINEAR_SEARCH_LIMIT:
         for position in range(count - 1):
             found += sums[position] < target
-        return found
+        return once(found) if count > 2 else found
 
     def halve(level: Int[Array, ""], found: Int[Array, "..."]) -> Int[Array, "..."]:
         probe = jnp.minimum(found + (1 << (levels - 1 - level)), count).astype(jnp.int32)
@@ -140,7 +168,7 @@ def locate(sums: Float[Array, "n *lanes"], fraction: Float[Array, "..."]) -> Int
 
 def choose(log_weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
     """A categorical draw over the leading axis, from one uniform."""
-    return locate(running_total(jnp.exp(log_weights - peak(log_weights))), uniform)
+    return locate(running_total(relative_weights(log_weights)), uniform)
 
 
 def pointwise(function: Callable, *arguments: Any) -> Any:

@@ -39,6 +39,11 @@ class Filter(NamedTuple):
         return Gap(tape, jnp.minimum(first + index, last), start, self.lanes.subject, stream, particle, jump_limit)
 
     @property
+    def horizon(self) -> Int[Array, " lanes"]:
+        assert self.problem.joint_tape is not None
+        return take(self.problem.joint_tape.tick, self.problem.joint_tape.span(0, self.lanes.subject)[1])
+
+    @property
     def gaps(self) -> Int[Array, ""]:
         assert self.problem.joint_tape is not None
         first, last = self.problem.joint_tape.span(0, self.lanes.subject)
@@ -180,9 +185,7 @@ def conditional_smc(
     filter_ = Filter(problem, lanes, particles, Proposal(guided), jump_limit, paths)
     run = run_filter(filter_, capacity.pieces)
     drawn, faithful = draw_path(filter_, run, capacity.jumps)
-    assert problem.joint_tape is not None
-    horizon = take(problem.joint_tape.tick, problem.joint_tape.span(0, lanes.subject)[1])
     paths = lax.cond(
-        shared_max(~faithful) > 0, lambda: where_paths(faithful, drawn, paths.until(horizon)), lambda: drawn
+        shared_max(~faithful) > 0, lambda: where_paths(faithful, drawn, paths.until(filter_.horizon)), lambda: drawn
     )
     return paths, Status.of(jnp.maximum(run.fault, run.death), drawn.jumps, filter_.gaps)

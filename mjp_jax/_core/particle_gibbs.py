@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import choose, largest, log_total, positions, take, take_by_lane, with_row
+from .lanes import choose, largest, log_total, once, positions, select, take, with_row
 from .rates import State, where
 from .resampling import resample
 from .rng import Stream
@@ -39,16 +39,16 @@ def run_particles(
 
     def advance(index: Array, swarm: Swarm) -> Swarm:
         step = model.step(index)
-        log_weights = swarm.log_weights + step.log_potential(swarm.states)
-        log_fitness = log_weights + step.log_row_sum(swarm.states)
+        log_weights = once(swarm.log_weights + step.log_potential(swarm.states))
+        log_fitness = once(log_weights + step.log_row_sum(swarm.states))
         pick, turn = resample_stream.uniforms(index)
         first = jnp.zeros_like(swarm.fault) if conditional else None
         if ancestor_sampling:
             # Weights and particles are both those from before resampling.
-            first = choose(log_weights + step.log_kernel(swarm.states, model.reference(index + 1)), pick)
+            first = choose(once(log_weights + step.log_kernel(swarm.states, model.reference(index + 1))), pick)
         ancestors = jnp.where(step.moves, resample(log_fitness, turn, first), particle)
-        parents = tuple(take_by_lane(part, ancestors) for part in swarm.states)
-        states = pin(where(step.moves, step.propose(parents, move_stream, index), parents), index + 1)
+        parents = once(tuple(select(part, ancestors) for part in swarm.states))
+        states = once(pin(where(step.moves, step.propose(parents, move_stream, index), parents), index + 1))
         invalid = largest(jnp.broadcast_to(step.fault(swarm.states), log_weights.shape))
         return Swarm(
             with_row(swarm.history, index + 1, jnp.stack(states)),

@@ -9,7 +9,7 @@ that ancestor's arc.
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .lanes import locate, peak, positions, running_total, take_by_lane
+from .lanes import locate, once, positions, relative_weights, running_total, take_by_lane
 
 
 def resample(
@@ -18,11 +18,11 @@ def resample(
     first: Int[Array, " lanes"] | None = None,
 ) -> Int[Array, "particles lanes"]:
     count = len(log_weights)
-    sums = running_total(jnp.exp(log_weights - peak(log_weights)))
+    sums = running_total(relative_weights(log_weights))
     point = uniform
     if first is not None:
         below = jnp.where(first > 0, take_by_lane(sums, jnp.maximum(first - 1, 0)), 0)
         point = (below + uniform * (take_by_lane(sums, first) - below)) / sums[-1]
-    points = point + positions(count) / count
+    points = once(point) + positions(count) / count
     ancestors = locate(sums, jnp.where(points > 1, points - 1, points))
     return ancestors if first is None else jnp.where(positions(count) == 0, first, ancestors)

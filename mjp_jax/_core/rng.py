@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from .lanes import pointwise
+from .lanes import once, pointwise
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -31,19 +31,28 @@ class Stream(NamedTuple):
     def from_key(key: PRNGKeyArray) -> "Stream":
         return Stream(*jax.random.bits(key, (2,), jnp.uint32))
 
+    def _bits(self, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+        counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (first, second))
+        return _threefry(*jnp.broadcast_arrays(*self, *counters))
+
     def branch(self, first: ArrayLike, second: ArrayLike = 0) -> "Stream":
         """An independent stream for each pair of counters."""
-        counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (first, second))
-        return Stream(*_threefry(*jnp.broadcast_arrays(*self, *counters)))
+        return Stream(*once(self._bits(first, second)))
 
     def uniforms(self, first: ArrayLike, second: ArrayLike = 0) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Two independent uniforms on (0, 1] for each pair of counters."""
-        bits = self.branch(first, second)
-        return _to_uniform(bits.high), _to_uniform(bits.low)
+        high, low = self._bits(first, second)
+        # As one complex number, both come out of one kernel; as two arrays, XLA would run the generator twice.
+        pair = once(lax.complex(_to_uniform(high), _to_uniform(low)))
+        return pair.real, pair.imag
 
     def key(self) -> PRNGKeyArray:
         """The JAX key of a single stream."""
         return jax.random.wrap_key_data(jnp.stack(self), impl="threefry2x32")
+
+    @staticmethod
+    def example_key() -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(Stream(np.uint32(0), np.uint32(0)).key)  # type: ignore[arg-type]
 
     def map_keys(self, function: Callable, *arguments: Any) -> Any:
         """Calls `function(key, *arguments)` in every lane."""

@@ -84,7 +84,7 @@ def _search_sweep(problem: Problem, paths: Paths, lanes: Lanes, capacity: Capaci
         blanket = Blanket(problem, site)
         grid = build_grid(blanket, paths, lanes.branch(site.node, 0), capacity.pieces, extras=extras, thin=False)
         model = Conditional(blanket, paths, lanes.subject, grid)
-        skeleton, fault = ffbs(model, lanes.stream.branch(site.node, 1))
+        skeleton, fault = ffbs(model, lanes.stream.branch(site.node, 1), explain=True)
 
         def worst_factor(index: Array, worst: Array) -> Array:
             step, state, target = model.step(index), tuple(row(skeleton, index)), tuple(row(skeleton, index + 1))

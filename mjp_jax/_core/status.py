@@ -26,6 +26,7 @@ class Fault(enum.IntEnum):
     BAD_INITIAL = 9
     BAD_RATE = 10
     BAD_EVIDENCE = 11
+    BAD_DENSITY = 12  # the parameters have no finite density or gradient
 
 
 def flag(condition: Bool[Array, "..."], fault: Fault, detail: ArrayLike = 0) -> Int[Array, "..."]:

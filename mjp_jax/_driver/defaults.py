@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._arrays import namespace
 from .._build.layout import Layout
 from .._core.forward import forecast
 from .._core.gibbs import SkeletonSampler, gibbs_sweep
@@ -23,6 +24,7 @@ from .starts import SEARCH_PARTICLES, Pilot
 
 _FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than PGAS
 _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
+_MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
 _MOST_FILTER_PARTICLES = 1024
 _JUMPS_PER_GAP_THAT_STALL_PGAS = 50
 
@@ -34,7 +36,12 @@ class _Mixed(VirtualJumps):
     level: float = eqx.field(static=True)
 
     def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
-        return self.slope, self.level * typical, 2 / duration, self.slope
+        return (
+            self.slope,
+            self.level * namespace(typical).minimum(typical, _MOST_LEVEL_JUMPS / duration),
+            2 / duration,
+            self.slope,
+        )
 
 
 class Update(eqx.Module):

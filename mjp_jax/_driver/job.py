@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import signal
 import threading
 import warnings
@@ -10,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._arrays import float_bits, is_traced, whole_number
 from .._build.layout import Layout
@@ -23,7 +23,7 @@ from .convergence import warn_if_chains_disagree, warn_if_stuck
 from .fingerprint import describe_problem, digest, first_difference, probe
 from .progress import progress_bar
 from .recording import Recorder, record_points
-from .runner import Carry, Chains
+from .runner import Chains
 from .store import FolderStore, MemoryStore, Snapshot, Store
 
 
@@ -80,8 +80,11 @@ class Job(abc.ABC):
         )
 
     @abc.abstractmethod
-    def begin(self, snapshot: Snapshot | None) -> tuple[Chains, str]:
-        """The chains, new or resumed, and the name of their method."""
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        """The chains, new or resumed."""
+
+    @abc.abstractmethod
+    def method_name(self) -> str: ...
 
     @abc.abstractmethod
     def choices(self) -> dict[str, Any]:
@@ -94,24 +97,25 @@ class Job(abc.ABC):
         """The sweeps after which `adapt` is called."""
         return []
 
-    def adapt(self, iteration: int, carry: Carry) -> Carry:
-        return carry
+    def adapt(self, iteration: int, chains: Chains) -> None:
+        raise NotImplementedError
 
     def warn(self, posterior: Posterior) -> None:
         warn_if_chains_disagree(posterior)
 
+    @functools.cached_property
     def _fingerprint(self) -> dict[str, Any]:
-        settings = self.settings
+        settings, statistic = self.settings, self.recorder.statistic
         plain = {name: getattr(settings, name) for name in ("chains", "draws", "warmup", "paths_every")}
         plain |= {"key": digest(self.stream), "at": digest(self.points), "precision": float_bits()}
         return (
             plain
             | self.own_fingerprint()
             | describe_problem(self.layout, self.model, self.evidence)
-            | {"statistic": ["", probe(self.recorder.probe(int(self.layout.end.max())))]}
+            | {"statistic": ["", probe(statistic and statistic(*statistic.example(int(self.layout.end.max()))))]}
         )
 
-    def _description(self, method: str) -> Description:
+    def _description(self) -> Description:
         layout, labels = self.layout, self.layout.subjects.labels
         subject, times = self.points
         return Description(
@@ -119,12 +123,13 @@ class Job(abc.ABC):
             layout.clock,
             None if labels is None else labels.values.tolist(),
             layout.subjects.t_min.tolist(),
+            layout.subjects.t_max.tolist(),
             layout.end.tolist(),
             [batch.tolist() for batch in self.batches],
             times.tolist(),
             subject.tolist(),
             self.settings.paths_every,
-            method,
+            self.method_name(),
         )
 
     def _check_room_for_draws(self) -> None:
@@ -150,26 +155,26 @@ class Job(abc.ABC):
         settings = self.settings
         if settings.checkpoint is None:
             self._check_room_for_draws()
-            chains, method = self.begin(None)
-            return self._finish(chains, MemoryStore(settings.draws), 0, method)
+            chains = self.begin(None)
+            return self._finish(chains, MemoryStore(settings.draws), 0)
         store = FolderStore(settings.checkpoint, settings.memory_limit, writes=jax.process_index() == 0)
         store.lock()
         try:
-            manifest, fingerprint = store.manifest(), self._fingerprint()
+            manifest, fingerprint = store.manifest(), self._fingerprint
             if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
                 raise ValueError(
                     f"the checkpoint in {store.folder} is of a run with different {changed}; repeat that run's call, or give a new folder"
                 )
             snapshot = store.snapshot()
             devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
-            chains, method = self.begin(snapshot)
+            chains = self.begin(snapshot)
             if snapshot is None:
-                store.begin(fingerprint, self._description(method))
-            return self._finish(chains, store, 0 if snapshot is None else snapshot.iteration, method)
+                store.begin(fingerprint, self._description())
+            return self._finish(chains, store, 0 if snapshot is None else snapshot.iteration)
         finally:
             store.unlock()
 
-    def _finish(self, chains: Chains, store: Store, iteration: int, method: str) -> Posterior:
+    def _finish(self, chains: Chains, store: Store, iteration: int) -> Posterior:
         settings = self.settings
         total, pauses = settings.warmup + settings.draws, self.pauses()
         anchor, anchored_at = None, total
@@ -187,7 +192,9 @@ class Job(abc.ABC):
                         store.add(chains.columns(records, count, store.draws, settings.paths_every), count)
                     iteration += count
                     if iteration in pauses:
-                        chains.put(self.adapt(iteration, chains.get()))
+                        self.adapt(iteration, chains)
+                        if isinstance(store, FolderStore):
+                            store.begin(self._fingerprint, self._description())  # the method's name may have changed
                     if isinstance(store, FolderStore):
                         choices = self.choices() | {"block": chains.blocks.size, "capacities": chains.capacities}
                         store.commit(Snapshot(iteration, jax.tree.leaves(chains.get()), choices))
@@ -200,8 +207,10 @@ class Job(abc.ABC):
         finally:
             bar.close()
         devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
-        posterior = assemble(self._description(method), store.columns(), chains.structures())
+        posterior = assemble(self._description(), store.columns(), chains.structures())
         if anchor is not None:
-            warn_if_stuck(self.layout, self.batches, anchor, chains.get().paths, iteration - anchored_at, method)
+            warn_if_stuck(
+                self.layout, self.batches, anchor, chains.get().paths, iteration - anchored_at, posterior.method
+            )
         self.warn(posterior)
         return posterior

@@ -1,5 +1,6 @@
 """What is kept of each draw, and how the core's padded arrays become users' paths."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,14 @@ from jaxtyping import Array, Int
 from .._arrays import as_floats
 from .._build.graph import Graph
 from .._build.layout import Layout
+from .._build.tracing import trace
 from .._core.lanes import positions, take
 from .._core.paths import Paths, dwell, never
 from .._core.problem import Problem
 from .._results.description import as_path
 from .._spec.clock import Clock
 from .._spec.cohort import Labels
+from .fingerprint import digest
 
 _DEFAULT_TIMES = 11
 
@@ -47,15 +50,38 @@ def record_points(layout: Layout, at: Any) -> tuple[np.ndarray, np.ndarray]:
     return (subject[0], times[0]) if subjects.labels is None else (subject, times)
 
 
-class Statistic(eqx.Module):
-    function: Callable
-    graph: Graph = eqx.field(static=True)
-    clock: Clock = eqx.field(static=True)
-    t_min: float = eqx.field(static=True)
+@dataclasses.dataclass(frozen=True)
+class Statistic:
+    """A user's function of a path. Its argument grows with the capacity, so it stays a function; but like the
+    model's functions, it is recognised by what it computes."""
+
+    function: Callable = dataclasses.field(compare=False)
+    graph: Graph
+    clock: Clock
+    interval: tuple[float, float]
+    identity: Any = None
+
+    @staticmethod
+    def of(function: Any, layout: Layout) -> "Statistic":
+        if not callable(function):
+            raise ValueError("statistic must be a function of a path")
+        statistic = Statistic(function, layout.graph, layout.clock, layout.interval)
+        program = trace(statistic, *statistic.example(int(layout.end.max())))
+        return dataclasses.replace(statistic, identity=(program.code, digest(program.constants)))
+
+    def example(self, end: int) -> tuple[Paths, Any]:
+        """An arbitrary fixed path."""
+        graph, slot = self.graph, np.arange(8)
+        ticks = np.where(slot < 7, (end * (slot / 7) ** 1.3).astype(int), never())
+        states = np.stack(
+            [np.tile((slot[:, None] + node) % (size or 5), graph.width) for node, (size, _) in enumerate(graph.spaces)]
+        )
+        paths = (np.tile(ticks, (len(states), 1)), states.astype(np.int32), np.full(len(states), 6, np.int32))
+        return Paths(*(leaf[..., None] for leaf in paths)), np.array([end])  # type: ignore[arg-type]
 
     def __call__(self, paths: Paths, end: Int[Array, " lanes"]) -> Any:
         def one(paths: Paths, end: Array) -> Any:
-            return jax.tree.map(jnp.asarray, self.function(as_path(self.graph, self.clock, self.t_min, *paths, end)))
+            return jax.tree.map(jnp.asarray, self.function(as_path(self.graph, self.clock, self.interval, *paths, end)))
 
         return jax.vmap(one)(lanes_first(paths), end)
 
@@ -68,7 +94,7 @@ class Recorder(eqx.Module):
     point_ticks: tuple[Int[Array, " points"], ...]
     subject_order: Int[Array, " subjects"]
     point_order: Int[Array, " points"]
-    statistic: Statistic | None
+    statistic: Statistic | None = eqx.field(static=True)
     keeps_paths: bool = eqx.field(static=True)
 
     @staticmethod
@@ -81,11 +107,7 @@ class Recorder(eqx.Module):
         places = tuple(
             np.searchsorted(batch, subject[own]).astype(np.int32) for batch, own in zip(batches, members, strict=True)
         )
-        if statistic is not None:
-            if not callable(statistic):
-                raise ValueError("statistic must be a function of a path")
-            t_min = float(layout.subjects.t_min[0]) if layout.subjects.labels is None else 0.0
-            statistic = Statistic(statistic, layout.graph, layout.clock, t_min)
+        statistic = None if statistic is None else Statistic.of(statistic, layout)
         arrays: Any = (
             places,
             tuple(ticks[own] for own in members),
@@ -121,18 +143,6 @@ class Recorder(eqx.Module):
             )
 
         return record | in_order(by_subject, self.subject_order) | {"states": in_order(by_point, self.point_order)}
-
-    def probe(self, end: int) -> Any:
-        """The statistic of an arbitrary fixed path, by which to recognise it."""
-        if self.statistic is None:
-            return None
-        graph, slot = self.statistic.graph, np.arange(8)
-        ticks = np.where(slot < 7, (end * (slot / 7) ** 1.3).astype(int), never())
-        states = np.stack(
-            [np.tile((slot[:, None] + node) % (size or 5), graph.width) for node, (size, _) in enumerate(graph.spaces)]
-        )
-        paths = (np.tile(ticks, (len(states), 1)), states.astype(np.int32), np.full(len(states), 6, np.int32))
-        return self.statistic(Paths(*(jnp.asarray(leaf)[..., None] for leaf in paths)), jnp.array([end]))
 
     def _by_lane(self, problem: Problem, paths: Paths, end: Int[Array, " lanes"]) -> dict[str, Any]:
         record: dict[str, Any] = {"jumps": paths.jumps.T}

@@ -23,7 +23,7 @@ from .devices import Blocks
 from .starts import resized
 
 _CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their turn
-_CHUNK_BYTES, _MOST_SWEEPS, _FIRST_SWEEPS = 2**25, 256, 2
+_CHUNK_BYTES, _MOST_SWEEPS, _FIRST_SWEEPS = 2**22, 256, 2
 
 Capacities = tuple[Capacity, ...]  # by batch of subjects
 
@@ -127,6 +127,9 @@ class Chains:
                 )
             )
         )
+
+    def use(self, kernel: Kernel) -> None:
+        self._kernel = devices.replicate(kernel)
 
     def put(self, carry: Carry) -> None:
         self._carry = devices.scatter(self.blocks.fill(carry))

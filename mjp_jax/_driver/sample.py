@@ -6,17 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
+from .._build.rate_tables import exit_scales
 from .._build.schedule import nodes_together
-from .._core.paths import Paths
+from .._core.gillespie import FASTEST_RATE_PER_TICK
 from .._core.problem import Problem
 from .._core.rng import Stream
-from .._core.status import Capacity, Status
+from .._core.status import Status
 from .._results.posterior import Posterior
 from .._spec.methods import ConditionalSMC, Method
 from .._spec.models import Model
@@ -26,10 +26,11 @@ from .convergence import warn
 from .defaults import Update, check_method, choose_update, choose_virtual, root_stream
 from .devices import Blocks, lanes_per_block
 from .fingerprint import digest
-from .job import Job, Settings
+from .job import Settings
+from .path_job import PathJob, describe_choice, describe_update
 from .recording import Recorder
 from .runner import Capacities, Carry, Chains, Kernel
-from .starts import Pilot, Starter, lanes_for, search_problem
+from .starts import lanes_for
 from .store import Snapshot
 
 
@@ -54,79 +55,13 @@ class SampleKernel(Kernel):
         return self.recorder(self.problem, carry.paths)
 
 
-class PathJob(Job):
-    """A job whose chains carry paths, from a first path on."""
-
-    @functools.cached_property
-    def jump_limit(self) -> Any:
-        lanes = self.settings.chains * max(map(len, self.batches))
-        return np.asarray(sizing.Footprint.of(self.layout, lanes, 0, 0).jump_limit(self.settings.memory_limit))
-
-    @functools.cached_property
-    def starters(self) -> list[Starter]:
-        problem = search_problem(self.layout, self.model, self.evidence)
-        raise_on_fault(self.layout, int(problem.fault))
-        return [
-            Starter(self.layout, problem, batch, self.settings.chains, self.jump_limit, self.settings.memory_limit)
-            for batch in self.batches
-        ]
-
-    @functools.cached_property
-    def pilots(self) -> list[Pilot]:
-        return [starter.pilot() for starter in self.starters]
-
-    def first_paths(self, blocks: Blocks) -> tuple[Paths, ...]:
-        def by_block(leaf: np.ndarray) -> np.ndarray:
-            chosen = np.moveaxis(leaf[..., blocks.chain_numbers()[: blocks.needed]], -2, 0)
-            return chosen.reshape(*chosen.shape[:-2], -1)
-
-        pairs = zip(self.starters, self.pilots, strict=True)
-        return tuple(jax.tree.map(by_block, starter.paths(self.stream.branch(2), pilot)) for starter, pilot in pairs)
-
-    def first_capacities(self, problem: Problem, joint: bool) -> Capacities:
-        layout, result = self.layout, []
-        for batch, pilot in zip(self.batches, self.pilots, strict=True):
-            # The pilot ends at the last observation; counts are assumed to go on as they did.
-            whole = (
-                1
-                if layout.graph.finite
-                else min(layout.end[batch].max() / max(layout.horizon[batch].max(), 1), 4) * 1.5
+def _check_resolution(layout: Layout, model: Model) -> None:
+    for node, scale in enumerate(exit_scales(layout.graph.models(model))):
+        if scale.largest * layout.clock.tick_length[-1] > FASTEST_RATE_PER_TICK:
+            raise ValueError(
+                f"{layout.graph.describe(node)} has an exit rate of {scale.largest:.3g}, too fast to resolve over an interval of "
+                f"{layout.duration:.3g}, and its jumps could explode in memory; check the units, shorten the interval, or turn on float64"
             )
-            capacity = sizing.estimate(layout, batch, problem.virtual, pilot.jumps * whole)
-            if (given := self.settings.capacity) is not None:
-                capacity = Capacity(given, 4 * given)
-            result.append(
-                capacity._replace(pieces=int(layout.rows_by_subject(joint=True)[batch].max())) if joint else capacity
-            )
-        return tuple(result)
-
-    def memory_check(self, blocks: Blocks, columns: int, lanes_at_once: int) -> Callable[[Capacities], None]:
-        footprints = [
-            sizing.Footprint.of(
-                self.layout, len(batch) * blocks.count * blocks.size, len(batch) * lanes_at_once, columns
-            )
-            for batch in self.batches
-        ]
-        return lambda capacities: sizing.check_memory(footprints, list(capacities), self.settings.memory_limit)
-
-    def resumed(self, snapshot: Snapshot, extra: Any = None) -> tuple[Carry, Capacities]:
-        structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))  # type: ignore[arg-type]
-        return jax.tree.unflatten(structure, snapshot.leaves), tuple(
-            Capacity(*sizes) for sizes in snapshot.choices["capacities"]
-        )
-
-
-def describe_choice(choice: Any) -> str:
-    """Methods and virtual jumps in words that do not depend on how a library prints them."""
-    if isinstance(choice, dict):
-        return ", ".join(f"{name}: {describe_choice(each)}" for name, each in sorted(choice.items(), key=str))
-    if choice is None:
-        return "chosen"
-    fields = ", ".join(
-        f"{name}={describe_choice(value) if isinstance(value, Method) else value}"
-        for name, value in sorted(vars(choice).items())
-    )
-    return f"{type(choice).__name__}({fields})"
 
 
 class _SampleJob(PathJob):
@@ -146,6 +81,7 @@ class _SampleJob(PathJob):
         check_method(layout, model, method)
         # Whatever can be refused without a compilation is refused now.
         choose_update(layout, model, method, virtual, order, None)
+        _check_resolution(layout, model)
         if virtual is not None:
             raise_on_fault(layout, int(bind(layout, model, evidence, choose_virtual(layout, virtual, None)).fault))
 
@@ -160,7 +96,7 @@ class _SampleJob(PathJob):
     def choices(self) -> dict[str, Any]:
         return {"filter_particles": self._update.joint and self._update.joint.particles}
 
-    def begin(self, snapshot: Snapshot | None) -> tuple[Chains, str]:
+    def begin(self, snapshot: Snapshot | None) -> Chains:
         layout, method = self.layout, self._method
         if snapshot is not None and method is None and snapshot.choices["filter_particles"]:
             method = ConditionalSMC(snapshot.choices["filter_particles"])
@@ -192,11 +128,10 @@ class _SampleJob(PathJob):
         width = 1 if problem.hidden is None else problem.hidden.sites.shape[1]
         check_memory = self.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
         kernel = SampleKernel(problem, update, self.recorder, self.stream, self.jump_limit)
-        chains = Chains(kernel, carry, blocks, capacities, check_memory, functools.partial(raise_on_fault, layout))
-        used = dict.fromkeys(
-            describe_choice(update.of(layout.graph.spaces[node].states)) for node in layout.hidden_nodes
-        )
-        return chains, " and ".join(used) or "observation alone"
+        return Chains(kernel, carry, blocks, capacities, check_memory, functools.partial(raise_on_fault, layout))
+
+    def method_name(self) -> str:
+        return describe_update(self.layout, self._update)
 
     def warn(self, posterior: Posterior) -> None:
         super().warn(posterior)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_traced
 from .._build.layout import Layout
 from .._core.paths import Paths
 from .._core.problem import Lanes
@@ -26,9 +25,7 @@ def refuse_cohort(layout: Layout, name: str) -> None:
 
 def to_user(layout: Layout, paths: Paths) -> Any:
     ticks, states, jumps = (leaf[..., 0] for leaf in paths)
-    return as_path(
-        layout.graph, layout.clock, float(layout.subjects.t_min[0]), ticks, states, jumps, jnp.asarray(layout.end[0])
-    )
+    return as_path(layout.graph, layout.clock, layout.interval, ticks, states, jumps, jnp.asarray(layout.end[0]))
 
 
 def node_paths(layout: Layout, path: Any) -> list[Path]:
@@ -42,10 +39,7 @@ def node_paths(layout: Layout, path: Any) -> list[Path]:
             raise ValueError(f"the path of {name} has leading axes; index one path, or use jax.vmap")
         if np.shape(own.states)[1:] != ((species,) if species else ()) or own._size > size:
             raise ValueError(f"the path of {name} has other states than the model; give a path of this model")
-        duration = layout.duration
-        if own.t_min != layout.subjects.t_min[0] or (
-            not is_traced(own) and abs(own._elapsed()[-1] - duration) > 1e-6 * duration
-        ):
+        if (own.t_min, own.t_max) != layout.interval:
             raise ValueError(
                 f"the path of {name} is not on the interval {layout.subjects.interval(0)}; give the same t_min and t_max"
             )

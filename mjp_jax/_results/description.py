@@ -36,13 +36,15 @@ def nested(columns: dict[Name, Any]) -> Any:
     return {head: nested({name[1:]: leaf for name, leaf in columns.items() if name[0] == head}) for head in heads}
 
 
-def as_path(graph: Graph, clock: Clock, t_min: float, ticks: Any, states: Any, jumps: Any, end: Any) -> Any:
+def as_path(
+    graph: Graph, clock: Clock, interval: tuple[float, float], ticks: Any, states: Any, jumps: Any, end: Any
+) -> Any:
     """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]."""
 
     def of(node: int) -> Path:
         size, species = graph.spaces[node]
         own = states[..., node, :, 0] if size else states[..., node, :, :species]
-        return Path(ticks[..., node, :], own, jumps[..., node], end, clock, t_min, size)
+        return Path(ticks[..., node, :], own, jumps[..., node], end, clock, *interval, size)
 
     return graph.by_name(of)
 
@@ -57,6 +59,7 @@ class Description:
     clock: Clock
     subjects: list | None
     t_min: list[float]
+    t_max: list[float]
     end: list[int]
     batches: list[list[int]]
     at: list

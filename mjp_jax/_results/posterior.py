@@ -182,7 +182,9 @@ def assemble(description: Description, columns: Columns, structures: dict[str, A
                     jumps[:, :, subject],
                 )
                 end = np.broadcast_to(description.end[subject], jumps.shape[:2])
-                by_number[subject] = as_path(graph, description.clock, description.t_min[subject], *arrays, end)
+                by_number[subject] = as_path(
+                    graph, description.clock, (description.t_min[subject], description.t_max[subject]), *arrays, end
+                )
         paths = (
             {label: by_number[subject] for subject, label in enumerate(description.subjects)}
             if description.subjects

@@ -28,6 +28,7 @@ class Path(eqx.Module):
     _end: Int[ArrayLike, "*batch"]
     _clock: Clock = eqx.field(static=True)
     t_min: float = eqx.field(static=True)
+    t_max: float = eqx.field(static=True)
     _size: int = eqx.field(static=True)  # the number of states; 0 for counts
 
     @staticmethod
@@ -61,7 +62,16 @@ class Path(eqx.Module):
         clock = Clock.spanning(duration, np.stack([elapsed[:-1], elapsed[1:]], 1))
         ticks = np.concatenate([clock.to_ticks(elapsed), np.full(padding, never())])
         states = np.concatenate([states, np.zeros((padding, *states.shape[1:]), np.int32)])
-        return Path(ticks, states, np.int32(jumps), clock.to_ticks(np.array(duration)), clock, float(times[0]), size)
+        return Path(
+            ticks,
+            states,
+            np.int32(jumps),
+            clock.to_ticks(np.array(duration)),
+            clock,
+            float(times[0]),
+            float(t_max),
+            size,
+        )
 
     def __getitem__(self, index: Any) -> "Path":
         """Indexes the leading axes: `post.paths[chain, draw]`."""
@@ -87,10 +97,6 @@ class Path(eqx.Module):
     def times(self) -> Float[ArrayLike, "*batch slots"]:
         """The start, then the times of the jumps, padded with `t_max`."""
         return self.t_min + self._elapsed()
-
-    @property
-    def t_max(self) -> Float[ArrayLike, "*batch"]:
-        return self.t_min + self._elapsed()[..., -1]
 
     def state_at(self, times: Any) -> Int[ArrayLike, "..."]:
         """The state at one time, or at each of an array of times."""

@@ -1,0 +1,65 @@
+"""Finds the distinct transition matrices that a joint tape needs, so that each is computed once."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import HostOrTraced, is_traced, namespace
+from .._core.marginal import Plan, Steps
+from .._spec.models import Model
+from .._spec.modulation import Smooth
+from .layout import Layout
+
+_MOST_JOINT_STATES = 1024
+
+
+def joint_states(layout: Layout) -> int:
+    return math.prod(space.states for space in layout.graph.spaces)
+
+
+def obstacle_to_marginal(layout: Layout, model: Model) -> str | None:
+    """Why the paths cannot be summed out, if so."""
+    if not layout.graph.finite:
+        return "the model has unbounded counts"
+    if any(isinstance(node.modulation, Smooth) for node in layout.graph.models(model)):
+        return "the model has Smooth rates"
+    return f"the model has more than {_MOST_JOINT_STATES} joint states" if joint_states(layout) > _MOST_JOINT_STATES else None
+
+
+def _distinct(*columns: HostOrTraced) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind, and the kind of each row. Traced rows are all taken as distinct."""
+    if is_traced(columns):
+        return (np.arange(len(columns[0]), dtype=np.int32),) * 2
+    _, first, kind = np.unique(np.column_stack(columns).astype(float), axis=0, return_index=True, return_inverse=True)
+    return first.astype(np.int32), kind.reshape(-1).astype(np.int32)
+
+
+def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
+    tape: Any = layout.joint_tape
+    xp, count = namespace(tape), len(tape.tick)
+    first, last = tape.first[0], tape.last[0]
+    opens = np.isin(np.arange(count), first)
+    tick_length = xp.broadcast_to(tape.tick_length, (count,))
+    # The last row is for padding: a gap of no length.
+    lengths = xp.append((tape.tick - xp.where(opens, 0, xp.roll(tape.tick, 1))) * tick_length, 0)
+    regime_row, regime = _distinct(tick_length, *(column for column in (tape.epoch, tape.held) if column is not None))
+    padded_regime = np.append(regime, 0).astype(np.int32)
+    gap_row, matrix = _distinct(lengths, padded_regime * (lengths > 0))
+
+    jump_row = np.zeros(0, np.int32)
+    if tape.forced is not None:
+        # The row after a forced one is on the same tick, so the jump takes the place of its gap.
+        forced = np.arange(count) if is_traced(tape.forced) else np.flatnonzero(tape.forced)
+        kinds, kind = _distinct(regime[forced], tape.node[forced])
+        jump_row, jump = forced[kinds], np.zeros(count + 1, np.int32)
+        jump[forced + 1] = len(gap_row) + kind
+        matrix = xp.where(xp.concatenate([np.array([False]), tape.forced]), jump, matrix)
+
+    def steps(batch: np.ndarray) -> Steps:
+        rows_used = (last - first + 1)[batch] - (0 if is_traced(lengths) else lengths[last[batch]] == 0)
+        row = first[batch] + np.arange(max(rows_used.max(), 1), dtype=np.int32)[:, None]
+        return Steps(batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)])  # type: ignore[arg-type]
+
+    arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], tape.node[jump_row])
+    return Plan(*arrays, tuple(map(steps, batches)))  # type: ignore[call-arg]

@@ -1,0 +1,115 @@
+"""The likelihood of the evidence with the paths summed out, for a finite network taken as one process.
+
+Between rows of the joint tape the process has a constant generator, so the rows form a hidden Markov model. Evidence
+that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .exponential import Matrices, exponential
+from .lanes import log_total, once, peak, safe_log, take, total
+from .network import Member, log_first_states, map_nodes
+from .problem import Problem
+from .rates import When
+
+
+class Steps(NamedTuple):
+    """A batch of subjects' rows, padded with rows that do nothing."""
+
+    subject: Int[Array, " lanes"]
+    row: Int[Array, "steps lanes"]
+    matrix: Int[Array, "steps lanes"]  # what leads to the row: a gap or, numbered after the gaps, a forced jump
+
+
+class Plan(NamedTuple):
+    """The distinct matrices that a tape needs. In a regime, the rates and the observed nodes are the same."""
+
+    regime_row: Int[Array, " regimes"]
+    gap_regime: Int[Array, " gaps"]
+    gap_length: Float[Array, " gaps"]
+    jump_regime: Int[Array, " jumps"]
+    jump_node: Int[Array, " jumps"]
+    batches: tuple[Steps, ...]
+
+
+def digits(problem: Problem) -> np.ndarray:
+    """Each node's state [node, joint state]."""
+    sizes = [family.states for family in problem.families for _ in family.nodes]
+    return np.indices(sizes, np.int32).reshape(len(sizes), -1)
+
+
+class Dynamics(NamedTuple):
+    generators: Matrices  # by regime
+    common_hazard: Float[Array, " regimes"]  # left out of the generators, against underflow
+    log_matrices: Float[Array, "matrices states states"]
+
+
+def dynamics(problem: Problem, plan: Plan) -> Dynamics:
+    tape, by_node = problem.joint_tape, digits(problem)
+    assert tape is not None
+    nodes, states = by_node.shape
+    when = When(tape.epoch, plan.regime_row, None)
+
+    def of_node(member: Member) -> tuple[Array, Array]:
+        target = (jnp.asarray(by_node)[member.node][None, :, None],)
+        rates = jnp.broadcast_to(jnp.exp(member.exits(when).log_rate(target)), (states, states, len(plan.regime_row)))
+        return rates, jnp.broadcast_to(member.family.observations.hazard(member.index, member.state), (states, 1, 1))
+
+    rates, hazards = map_nodes(problem, of_node, jnp.asarray(by_node)[:, None, :, None, None])
+    differ = by_node[:, :, None] != by_node[:, None, :]
+    rates = jnp.where((differ & (differ.sum(0) == 1))[..., None], rates, 0)
+    held = jnp.zeros((nodes, 1, 1, 1), bool) if tape.held is None else tape.held[plan.regime_row].T[:, None, None]
+    moves, common = jnp.where(held, 0, rates).sum(0), jnp.zeros(len(plan.regime_row))
+    if tape.held is not None or any(family.observations.hazards is not None for family in problem.families):
+        leak = jnp.where(held, rates, 0).sum((0, 2)) + hazards.sum(0)[:, 0]
+        common = lax.stop_gradient(leak.min(0))
+        moves = jnp.pad(jnp.concatenate([moves, (leak - common)[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
+    generators = moves - jnp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
+
+    by_gap = (
+        generators
+        if len(plan.regime_row) == 1
+        else jnp.moveaxis(jnp.moveaxis(generators, -1, 0)[plan.gap_regime], 0, -1)
+    )
+    gaps = safe_log(exponential(by_gap * plan.gap_length)[:states, :states]) - common[plan.gap_regime] * plan.gap_length
+    jumps = safe_log(rates[plan.jump_node, :, :, plan.jump_regime])
+    return Dynamics(generators, common, jnp.concatenate([jnp.moveaxis(gaps, -1, 0), jumps]))
+
+
+def step_matrices(model: Dynamics, steps: Steps) -> Float[Array, "steps states states lanes"]:
+    return jnp.moveaxis(model.log_matrices[steps.matrix], 1, -1)
+
+
+def forward(
+    problem: Problem, model: Dynamics, steps: Steps
+) -> tuple[Float[Array, " lanes"], Float[Array, "rows states lanes"]]:
+    """Each subject's log likelihood, and the filter at the start and after every row."""
+    tape = problem.joint_tape
+    assert tape is not None
+    by_node = jnp.asarray(digits(problem))[:, None, :, None]
+    entry, observed = take(tape.entry, steps.row)[:, None], take(tape.node, steps.row)[:, None]
+
+    def of_node(member: Member) -> Array:
+        return member.family.observations.log_likelihood(jnp.where(observed == member.node, entry, 0), member.state)
+
+    def advance(log_alpha: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        log_matrix, log_likelihood = step
+        log_alpha = once(log_total(once(log_alpha[:, None] + log_matrix)) + log_likelihood)
+        shift = peak(log_alpha)
+        return log_alpha - shift, (log_alpha - shift, shift)
+
+    first = log_first_states(problem, steps.subject, by_node)
+    last, (log_alphas, shifts) = lax.scan(
+        advance, first, (step_matrices(model, steps), total(map_nodes(problem, of_node, by_node)))
+    )
+    return shifts.sum(0) + log_total(last), jnp.concatenate([first[None], log_alphas])
+
+
+def log_likelihood(problem: Problem, plan: Plan) -> Float[Array, ""]:
+    model = dynamics(problem, plan)
+    return sum(forward(problem, model, steps)[0].sum() for steps in plan.batches)  # type: ignore[return-value]

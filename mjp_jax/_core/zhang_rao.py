@@ -1,0 +1,65 @@
+"""Zhang and Rao's update of the rates and the path of one finite process, with the skeleton summed out.
+
+The grid is uniformized at the sum of the two largest exit rates, which is symmetric in the current and the proposed
+rates. So swapping them is accepted on the ratio of the two forward filters' likelihoods.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .blanket import Blanket
+from .conditional import Conditional
+from .ffbs import backward_sample, forward_filter
+from .gibbs import path_from_skeleton
+from .grid import build_grid
+from .paths import Paths
+from .problem import Lanes, Problem, Virtual
+from .status import Capacity, Status
+
+# A proposal is refused outright if it is this much faster or slower, and the grid is large. The test is symmetric.
+_WILD_RATIO, _HARMLESS_POINTS = 4, 1000
+
+
+def _pick(condition: Bool[Array, ""], first: eqx.Module, second: eqx.Module) -> eqx.Module:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
+def swap_rates(
+    current: Problem,
+    proposed: Problem,
+    log_prior_ratio: Float[Array, ""],
+    uniform: Float[Array, ""],
+    batches: list[tuple[Paths, Lanes, Capacity]],
+) -> tuple[Float[Array, ""], Bool[Array, ""], list[tuple[Paths, Status]]]:
+    """The chance of acceptance, the decision, and new paths under whichever rates are kept."""
+    duration = current.ruler.to_elapsed(current.end).max()
+    old, new = (problem.families[0].rates.table.totals.max() + 1 / duration for problem in (current, proposed))  # type: ignore[union-attr]
+    tame = (jnp.maximum(old, new) <= _WILD_RATIO * jnp.minimum(old, new)) | ((old + new) * duration <= _HARMLESS_POINTS)
+    tame &= (proposed.fault == 0) & (log_prior_ratio > -jnp.inf)
+    proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)  # type: ignore[assignment]
+    virtual = Virtual(-jnp.ones(1), rate[None], jnp.zeros(1), jnp.zeros(1))
+    problems = [eqx.tree_at(lambda problem: problem.virtual, problem, virtual) for problem in (proposed, current)]
+    site = jax.tree.map(lambda leaf: leaf[0], current.everyone.groups[0])
+
+    grids = [
+        build_grid(Blanket(problems[1], site), paths, lanes.branch(0), capacity.pieces)
+        for paths, lanes, capacity in batches
+    ]
+    filters = [
+        [forward_filter(Conditional(Blanket(problem, site), paths, lanes.subject, grid)) for problem in problems]
+        for (paths, lanes, _), grid in zip(batches, grids, strict=True)
+    ]
+    log_ratio = log_prior_ratio + sum((new.log_evidence - old.log_evidence).sum() for new, old in filters)
+    chance = jnp.where(tame, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
+    accepted = uniform <= chance
+
+    blanket, results = Blanket(_pick(accepted, *problems), site), []  # type: ignore[arg-type]
+    for (paths, lanes, _), grid, pair in zip(batches, grids, filters, strict=True):
+        skeleton = backward_sample(
+            Conditional(blanket, paths, lanes.subject, grid), _pick(accepted, *pair), lanes.stream.branch(1)
+        )  # type: ignore[arg-type]
+        path = Paths(*(part[None] for part in path_from_skeleton(grid, skeleton, paths)))
+        results.append((path, Status.of(grid.fault, path.jumps, grid.needed)))
+    return chance, accepted, results

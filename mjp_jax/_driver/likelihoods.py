@@ -1,0 +1,215 @@
+"""Densities and likelihoods, and the other pieces of a user's own sampler. All are pure, and can be traced."""
+
+import functools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import as_floats, is_traced, whole_number
+from .._build.bind import bind
+from .._build.faults import describe_entry, raise_on_fault
+from .._build.layout import Layout, make_layout
+from .._build.marginal_plan import make_plan, obstacle_to_marginal
+from .._core import density, marginal, statistics
+from .._core.gillespie import Proposal
+from .._core.particle_filter import Filter, run_filter
+from .._core.paths import Paths
+from .._core.problem import Problem
+from .._core.rng import Stream
+from .._core.statistics import Statistics
+from .._core.status import decode
+from .._spec.methods import ConditionalSMC
+from .._spec.models import CTBN, MJP, Model, Node
+from .._spec.modulation import Smooth
+from .._spec.path import Path
+from .capacity import batch_subjects
+from .defaults import check_method, root_stream
+from .single import one_lane, refuse_cohort, to_core
+from .starts import lanes_for
+
+_QUADRATURE_PANELS = 256
+_FILTER_JUMP_LIMIT = 2**22
+
+
+def _unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
+    """Raises if it can. Traced parameters that make no valid model have no density, which a sampler rejects."""
+    if not is_traced(fault):
+        raise_on_fault(layout, int(fault))
+    return jnp.where(fault > 0, -jnp.inf, value)
+
+
+def _path_layout(model: Model, evidence: Any, path: Any, name: str) -> Layout:
+    own = next(iter(path.values()), None) if isinstance(path, dict) else path
+    if not isinstance(own, Path):
+        raise ValueError(f"{name} needs a Path, or a dict of them by node, not {type(own).__name__}")
+    nodes = model.nodes.values() if isinstance(model, CTBN) else [model]
+    smooth = any(isinstance(getattr(node, "modulation", None), Smooth) for node in nodes)
+    layout = make_layout(
+        model, evidence, own.t_min, own.t_max, forecast=False, cuts=_QUADRATURE_PANELS if smooth else 1
+    )
+    refuse_cohort(layout, name)
+    return layout
+
+
+def _cut(problem: Problem, paths: Paths) -> tuple:
+    slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
+    # Each piece ends in a jump within the blanket or in a row of the tape, so this cannot overflow.
+    room = slots * paths.capacity + len(problem.tape.tick) + 1
+    lanes = one_lane(Stream(jnp.uint32(0), jnp.uint32(0)))
+    return *density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False), lanes.subject
+
+
+@eqx.filter_jit
+def _log_density(problem: Problem, paths: Paths) -> tuple[Array, Array]:
+    grids, status, subject = _cut(problem, paths)
+    return density.log_density(problem, paths.states[:, 0], grids, subject)[0], jnp.maximum(status.fault, problem.fault)
+
+
+def log_density(model: Model, path: Any, evidence: Any = None) -> Float[Array, ""]:
+    """The joint log density of a path and the evidence, differentiable in the model's and the evidence's parameters.
+
+    The survival term of Smooth rates is integrated by 8-point Gauss rules on at least 256 panels.
+    """
+    layout = _path_layout(model, evidence, path, "log_density")
+    return _unless_faulty(layout, *_log_density(bind(layout, model, evidence), to_core(layout, path)))
+
+
+def _with_unit_rates(name: str, node: Node) -> Node:
+    if not isinstance(node, MJP):
+        if len(set(node.changes)) < len(node.changes):
+            raise ValueError(
+                f"{name} has reactions with the same net change, which a path cannot tell apart; use log_density"
+            )
+        return node
+    if callable(node.rates):
+        raise ValueError(f"{name} has a function as its rates, and so no table of statistics; use log_density")
+    return MJP(
+        np.ones(np.shape(node.rates)) - np.eye(np.shape(node.rates)[-1]), node.initial, modulation=node.modulation
+    )
+
+
+@eqx.filter_jit
+def _statistics(problem: Problem, paths: Paths, places: tuple) -> list[Statistics]:
+    grids, _, subject = _cut(problem, paths)
+    results = []
+    for group, position, shape in places:
+        site, grid = jax.tree.map(
+            lambda leaf, position=position: leaf[position], (problem.everyone.groups[group], grids[group])
+        )
+        function = statistics.of_reactions if shape is None else functools.partial(statistics.of_table, shape=shape)
+        results.append(density.map_pieces(problem, site, grid, subject, function))
+    return results
+
+
+def sufficient_statistics(model: Model, path: Any) -> Any:
+    """`counts` and `exposure` in the shape of the rates; for a CTBN, a dict of those by node.
+
+    For a finite node, `exposure[*parents, from, to]` is the time spent in `from` under those parents, weighted by
+    any modulation. For reactions it is the integral of each propensity: so for the rate constants of mass action,
+    pass the model with all constants set to 1.
+    """
+    if isinstance(model, CTBN):
+        nodes = {name: _with_unit_rates(f"node {name!r}", node) for name, node in model.nodes.items()}
+        model = eqx.tree_at(lambda network: network.nodes, model, nodes)
+    else:
+        model = _with_unit_rates("the model", model)
+    layout = _path_layout(model, None, path, "sufficient_statistics")
+    groups = layout.schedule(layout.graph.listed, 1).groups
+    found = {
+        int(node): (group, position)
+        for group, sites in enumerate(groups)
+        for position, node in enumerate(sites.blanket[:, 0])
+    }
+    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
+    places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
+    return layout.graph.by_name(_statistics(bind(layout, model, None), to_core(layout, path), places).__getitem__)
+
+
+def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: Any, rate: Any) -> Float[Array, "*rates"]:
+    """Rates drawn from their conjugate posterior, under independent Gamma(`shape`, `rate`) priors.
+
+    The priors broadcast against the statistics. A shape of 0 marks a jump that cannot happen, whose rate is 0, as
+    is the diagonal of a rate matrix.
+    """
+    shape, rate = as_floats(shape, "shape"), as_floats(rate, "rate")
+    if not is_traced(shape, rate) and not ((shape >= 0).all() and (rate > 0).all() and np.isfinite(shape + rate).all()):
+        raise ValueError("a Gamma prior needs a finite shape of at least 0, and a finite positive rate")
+    counts, exposure = statistics
+    possible = jnp.broadcast_to(shape > 0, counts.shape)
+    if counts.ndim > 1:
+        possible &= ~jnp.eye(counts.shape[-1], dtype=bool)
+    draws = jax.random.gamma(key, jnp.where(possible, shape + counts, 1.0)) / (rate + exposure)
+    return jnp.where(possible, draws, 0)
+
+
+_marginal = eqx.filter_jit(marginal.log_likelihood)
+
+
+def marginal_log_likelihood(model: Model, evidence: Any, t_max: Any, *, t_min: Any = 0.0) -> Float[Array, ""]:
+    """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
+
+    It takes a `Cohort`, and is differentiable in reverse mode. A CTBN is taken as one process on its joint states.
+    Impossible evidence gives -inf.
+    """
+    layout = make_layout(model, evidence, t_min, t_max)
+    if obstacle := obstacle_to_marginal(layout, model):
+        raise ValueError(f"there is no exact marginal likelihood: {obstacle}; use particle_log_likelihood")
+    problem = bind(layout, model, evidence, joint=True)
+    return _unless_faulty(layout, _marginal(problem, make_plan(layout, batch_subjects(layout))), problem.fault)
+
+
+@eqx.filter_jit
+def _filter(
+    problem: Problem, stream: Stream, batches: tuple, particles: int, guided: bool
+) -> tuple[Array, Array, Array]:
+    filters = [
+        Filter(
+            problem,
+            lanes_for(stream, batch, jnp.zeros(1, jnp.int32)),
+            particles,
+            Proposal(guided),
+            jnp.int32(_FILTER_JUMP_LIMIT),
+        )
+        for batch in batches
+    ]
+    runs = [run_filter(filter_) for filter_ in filters]
+    value, fault, death = (
+        jnp.concatenate(parts)
+        for parts in zip(*((run.log_evidence, run.fault, run.death) for run in runs), strict=True)
+    )
+    return value.sum(), jnp.maximum(fault.max(), problem.fault), death.max()
+
+
+def particle_log_likelihood(
+    key: PRNGKeyArray,
+    model: Model,
+    evidence: Any,
+    t_max: Any,
+    *,
+    t_min: Any = 0.0,
+    particles: int = 1024,
+    guided: bool = True,
+) -> Float[Array, ""]:
+    """The logarithm of a particle filter's unbiased estimate of the likelihood, for any model.
+
+    It is -inf, with a warning outside `jit`, if no particle survives an observation. Under `jit` it is -inf too
+    if the model is not valid, or makes over four million jumps. `guided` steers counts toward exact observations.
+    """
+    layout = make_layout(model, evidence, t_min, t_max)
+    check_method(layout, model, ConditionalSMC())
+    problem = bind(layout, model, evidence, joint=True)
+    value, fault, death = _filter(
+        problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), guided
+    )
+    value = _unless_faulty(layout, value, fault)
+    if not is_traced(death) and (entry := decode(int(death))[1]):
+        warnings.warn(
+            f"all particles failed at {describe_entry(layout, entry)}; use more particles, or check that it is possible",
+            stacklevel=2,
+        )
+    return value
