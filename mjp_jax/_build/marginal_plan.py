@@ -1,5 +1,6 @@
 """Finds the distinct transition matrices that a joint tape needs, so that each is computed once."""
 
+import collections
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._spec.modulation import Smooth
 from .layout import Layout
 
 _MOST_JOINT_STATES = 1024
+_LANES = 128
 
 
 def joint_states(layout: Layout) -> int:
@@ -56,10 +58,38 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
         jump[forced + 1] = len(gap_row) + kind
         matrix = xp.where(xp.concatenate([np.array([False]), tape.forced]), jump, matrix)
 
+    rows_used = np.maximum(last - first + 1 - (0 if is_traced(lengths) else lengths[last] == 0), 1)
+
     def steps(batch: np.ndarray) -> Steps:
-        rows_used = (last - first + 1)[batch] - (0 if is_traced(lengths) else lengths[last[batch]] == 0)
-        row = first[batch] + np.arange(max(rows_used.max(), 1), dtype=np.int32)[:, None]
+        row = first[batch] + np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
         return Steps(batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)])  # type: ignore[arg-type]
 
+    # A restart takes a step of its own only if the subject's first row comes after a gap.
+    lead = np.ones(len(first), int) if is_traced(lengths) else (lengths[first] > 0).astype(int)
+    subject, offset = _pack(rows_used + lead)
+    row = first[subject] + offset - lead[subject]
+    real = (subject >= 0) & (row >= first[subject])
+    restart = len(gap_row) + len(jump_row) + subject
+    packed_matrix = xp.where((subject >= 0) & (offset == 0), restart, matrix[np.where(real, row, count)])
+    packed: Any = (np.arange(len(first), dtype=np.int32), np.where(real, row, last[0]).astype(np.int32), packed_matrix.astype(np.int32))
     arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], tape.node[jump_row])
-    return Plan(*arrays, tuple(map(steps, batches)))  # type: ignore[call-arg]
+    return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))  # type: ignore[call-arg]
+
+
+def _pack(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lays runs end to end in lanes. Gives the run [step, lane], or -1, and the position within it."""
+    room = max(lengths.max(), min(lengths.sum() // _LANES, 4 * lengths.max()))
+    lane, start, used = np.zeros(len(lengths), int), np.zeros(len(lengths), int), [0]
+    waiting = collections.deque(np.argsort(-lengths, kind="stable").tolist())
+    while waiting:
+        # The longest that fits, else the shortest that fits, else a new lane.
+        if used[-1] + lengths[waiting[-1]] > room:
+            used.append(0)
+        run = waiting.popleft() if used[-1] + lengths[waiting[0]] <= room else waiting.pop()
+        lane[run], start[run] = len(used) - 1, used[-1]
+        used[-1] += lengths[run]
+    runs = np.repeat(np.arange(len(lengths)), lengths)
+    within = np.arange(len(runs)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    which, offset = np.full((room, len(used)), -1), np.zeros((room, len(used)), int)
+    which[start[runs] + within, lane[runs]], offset[start[runs] + within, lane[runs]] = runs, within
+    return which, offset

@@ -24,7 +24,7 @@ from .lanes import (
     take,
     take_by_lane,
 )
-from .marginal import Dynamics, Plan, Steps, digits, forward, step_matrices
+from .marginal import Dynamics, Plan, Steps, digits, forward, log_initial, step_matrix
 from .paths import Paths
 from .problem import Problem
 from .rng import Stream
@@ -40,20 +40,20 @@ def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "level
 
 
 def _states_at_rows(
-    log_alphas: Array, log_matrices: Array, stream: Stream
+    log_alphas: Array, log_matrices: Array, steps: Steps, stream: Stream
 ) -> tuple[Int[Array, "rows lanes"], Float[Array, "steps lanes"]]:
     """The states at the start and after each row, and the log chance of each step given where it starts."""
 
     def retreat(later: Array, step: tuple) -> tuple:
-        index, log_alpha, log_matrix = step
-        column = once(select(jnp.swapaxes(log_matrix, 0, 1), later))
+        index, log_alpha, matrix = step
+        column = once(select(jnp.swapaxes(step_matrix(log_matrices, matrix), 0, 1), later))
         state = choose(log_alpha + column, stream.uniforms(index)[0])
         return state, (state, select(column, state))
 
-    count = len(log_matrices)
+    count = len(steps.row)
     # Padding leaves the filter as it is, so the draw does not depend on how much there is.
     last = choose(log_alphas[-1], stream.uniforms(0, 1)[0])
-    _, (states, log_chances) = lax.scan(retreat, last, (jnp.arange(count), log_alphas[:-1], log_matrices), reverse=True)
+    _, (states, log_chances) = lax.scan(retreat, last, (jnp.arange(count), log_alphas[:-1], steps.matrix), reverse=True)
     return jnp.concatenate([states, last[None]]), log_chances
 
 
@@ -71,9 +71,8 @@ def draw_paths(
     tape = problem.joint_tape
     assert tape is not None
     by_node, size = jnp.asarray(digits(problem)), model.log_matrices.shape[1]
-    visited, log_chances = _states_at_rows(
-        forward(problem, model, steps)[1], step_matrices(model, steps), stream.branch(0)
-    )
+    _, log_alphas = forward(problem, model.log_matrices, steps, log_initial(problem, steps.subject))
+    visited, log_chances = _states_at_rows(log_alphas, model.log_matrices, steps, stream.branch(0))
     count, lanes = steps.row.shape
     stops = take(tape.tick, steps.row)
     starts = jnp.concatenate([jnp.zeros_like(stops[:1]), stops[:-1]])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import largest, once, shared_max
+from .lanes import largest, shared_max, stored
 
 Matrices = Float[Array, "states states count"]
 
@@ -23,7 +23,7 @@ _FUSED_STATES = 8
 def multiply(left: Matrices, right: Matrices) -> Matrices:
     if len(left) > _FUSED_STATES:
         return jnp.einsum("ijn,jkn->ikn", left, right, precision="highest")
-    return once(sum(left[:, inner, None] * right[inner] for inner in range(len(left))))
+    return stored(sum(left[:, inner, None] * right[inner] for inner in range(len(left))))
 
 
 def squared(matrices: Matrices) -> Matrices:
@@ -44,7 +44,7 @@ def _series(shifted: Matrices) -> Matrices:
     ]
     result = blocks.pop()
     while blocks:
-        result = blocks.pop() + multiply(once(result), powers[_BLOCK])
+        result = blocks.pop() + multiply(stored(result), powers[_BLOCK])
     return result
 
 
@@ -55,8 +55,8 @@ def _scaled(generators: Matrices) -> tuple[Matrices, Float[Array, " count"], Int
     # The series alone spans only so many jumps, and every state must be within reach.
     least = max(0, math.ceil(math.log2(states / _BLOCK)))
     squarings = jnp.clip(jnp.frexp(fastest)[1], least, _MOST_SQUARINGS)
-    scale = once(jnp.ldexp(1.0, -squarings))
-    return once((generators + jnp.eye(states)[..., None] * fastest) * scale), fastest * scale, once(squarings)
+    scale = stored(jnp.ldexp(1.0, -squarings))
+    return stored((generators + jnp.eye(states)[..., None] * fastest) * scale), fastest * scale, stored(squarings)
 
 
 @jax.custom_vjp
@@ -67,7 +67,7 @@ def exponential(generators: Matrices) -> Matrices:
     def square(level: Array, matrices: Matrices) -> Matrices:
         return jnp.where(level < squarings, squared(matrices), matrices)
 
-    return lax.fori_loop(0, shared_max(squarings), square, _normalised(once(_series(shifted))))
+    return lax.fori_loop(0, shared_max(squarings), square, _normalised(stored(_series(shifted))))
 
 
 def _exponential_backward(generators: Matrices, cotangent: Matrices) -> tuple[Matrices]:
@@ -76,14 +76,16 @@ def _exponential_backward(generators: Matrices, cotangent: Matrices) -> tuple[Ma
     That runs forward through the squarings, so their number need not be known, and none is stored.
     """
     shifted, shift, squarings = _scaled(generators)
-    series, tangent = jax.jvp(_series, (shifted,), (once(jnp.swapaxes(cotangent, 0, 1)),))
+    series, tangent = jax.jvp(_series, (shifted,), (stored(jnp.swapaxes(cotangent, 0, 1)),))
 
     def square(level: Array, pair: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
         matrices, tangent = pair
         doubled = (squared(matrices), (multiply(matrices, tangent) + multiply(tangent, matrices)) / 2)
         return jax.tree.map(lambda new, old: jnp.where(level < squarings, new, old), doubled, pair)
 
-    _, tangent = lax.fori_loop(0, shared_max(squarings), square, (_normalised(once(series)), tangent * jnp.exp(-shift)))
+    _, tangent = lax.fori_loop(
+        0, shared_max(squarings), square, (_normalised(stored(series)), tangent * jnp.exp(-shift))
+    )
     return (jnp.swapaxes(tangent, 0, 1),)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .grid import wait_in_ticks
 from .guide import Aim, Search, conditioned_tilt, search_rates
-from .lanes import largest, locate, positions, running_total, select, shared_any, smallest, take, total
+from .lanes import largest, locate, once, positions, running_total, select, shared_any, smallest, take, total
 from .network import Member, NetworkState, map_family, map_nodes
 from .paths import Paths
 from .problem import Problem, Tape
@@ -82,7 +82,12 @@ def _channel_rates(problem: Problem, gap: Gap, proposal: Proposal, member: Membe
     rates = proposed = jnp.broadcast_to(exits.bounds, (len(exits.bounds), *tick.shape))
     aim = gap.aim(member, tick)
     if proposal.guided and changes is not None and gap.tape.aim is not None:
-        proposed = rates * conditioned_tilt(changes, rates, member.state, aim)
+        there = tuple(
+            jnp.where(wanted >= 0, wanted, count) for wanted, count in zip(aim.state, member.state, strict=True)
+        )
+        # The rates on the way are taken as the mean of those here and there.
+        final = jnp.maximum(jnp.nan_to_num(member._replace(state=there).exits(when).bounds, posinf=0), 0)
+        proposed = once(rates * conditioned_tilt(changes, (rates + final) / 2, member.state, aim))
     if proposal.effort is not None:
         search = Search(proposal.effort, gap.particle, gap.stream.branch(2))
         proposed = jnp.where(

@@ -49,25 +49,26 @@ def take(table: Shaped[Array, "..."], index: Int[Array, "*shape"]) -> Shaped[Arr
     return lax.gather(table.reshape(-1), jnp.asarray(index)[..., None], dimensions, (1,), mode="promise_in_bounds")
 
 
-@jax.custom_jvp
-def _stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    squeezed = jnp.squeeze(values)
-    if squeezed.ndim == 0:
-        return values
-    every_row = jnp.arange(len(squeezed), dtype=jnp.int32)
-    return squeezed.at[every_row].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
-
-
-_stored.defjvp(lambda primals, tangents: (_stored(*primals), tangents[0]))
-
-
-def once(tree: Any) -> Any:
+def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """The same values, computed once.
 
     On a CPU, XLA copies cheap arithmetic into every kernel that uses it, and into every element of a broadcast,
     which can multiply both run time and compile time. It never copies a gather, so this gathers each row to itself.
     """
-    return jax.tree.map(_stored, tree) if jax.default_backend() == "cpu" else tree
+    squeezed = jnp.squeeze(values)
+    if squeezed.ndim == 0 or jax.default_backend() != "cpu":
+        return values
+    every_row = jnp.arange(len(squeezed), dtype=jnp.int32)
+    return squeezed.at[every_row].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
+
+
+_stored_primal = jax.custom_jvp(stored)
+_stored_primal.defjvp(lambda primals, tangents: (_stored_primal(*primals), tangents[0]))
+
+
+def once(tree: Any) -> Any:
+    """`stored` for each leaf, but not for its derivative, where the gather would become a slow scatter."""
+    return jax.tree.map(_stored_primal, tree)
 
 
 def take_by_lane(rows: Shaped[Array, "rows lanes"], index: Int[Array, "*shape lanes"]) -> Shaped[Array, "*shape lanes"]:

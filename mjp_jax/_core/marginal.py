@@ -6,6 +6,7 @@ that accrues over time (Poisson events, or a node seen not to jump) is a leak in
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,6 +36,8 @@ class Plan(NamedTuple):
     jump_regime: Int[Array, " jumps"]
     jump_node: Int[Array, " jumps"]
     batches: tuple[Steps, ...]
+    # All subjects end to end, so that no lane idles. Matrices after the jumps restart a lane with the next subject.
+    packed: Steps
 
 
 def digits(problem: Problem) -> np.ndarray:
@@ -71,45 +74,49 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
         moves = jnp.pad(jnp.concatenate([moves, (leak - common)[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
     generators = moves - jnp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
 
-    by_gap = (
-        generators
-        if len(plan.regime_row) == 1
-        else jnp.moveaxis(jnp.moveaxis(generators, -1, 0)[plan.gap_regime], 0, -1)
-    )
+    by_gap = jnp.moveaxis(jnp.moveaxis(generators, -1, 0)[plan.gap_regime], 0, -1)
     gaps = safe_log(exponential(by_gap * plan.gap_length)[:states, :states]) - common[plan.gap_regime] * plan.gap_length
     jumps = safe_log(rates[plan.jump_node, :, :, plan.jump_regime])
     return Dynamics(generators, common, jnp.concatenate([jnp.moveaxis(gaps, -1, 0), jumps]))
 
 
-def step_matrices(model: Dynamics, steps: Steps) -> Float[Array, "steps states states lanes"]:
-    return jnp.moveaxis(model.log_matrices[steps.matrix], 1, -1)
+def step_matrix(log_matrices: Array, index: Int[Array, " lanes"]) -> Float[Array, "states states lanes"]:
+    return jnp.moveaxis(log_matrices[index], 0, -1)
+
+
+def _joint_states(problem: Problem) -> Int[Array, "nodes 1 states 1"]:
+    return jnp.asarray(digits(problem))[:, None, :, None]
+
+
+def log_initial(problem: Problem, subject: Int[Array, " lanes"]) -> Float[Array, "states lanes"]:
+    return log_first_states(problem, subject, _joint_states(problem))
 
 
 def forward(
-    problem: Problem, model: Dynamics, steps: Steps
+    problem: Problem, log_matrices: Array, steps: Steps, first: Float[Array, "states lanes"]
 ) -> tuple[Float[Array, " lanes"], Float[Array, "rows states lanes"]]:
-    """Each subject's log likelihood, and the filter at the start and after every row."""
+    """Each lane's log likelihood, and the filter at the start and after every row."""
     tape = problem.joint_tape
     assert tape is not None
-    by_node = jnp.asarray(digits(problem))[:, None, :, None]
     entry, observed = take(tape.entry, steps.row)[:, None], take(tape.node, steps.row)[:, None]
 
     def of_node(member: Member) -> Array:
         return member.family.observations.log_likelihood(jnp.where(observed == member.node, entry, 0), member.state)
 
     def advance(log_alpha: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        log_matrix, log_likelihood = step
-        log_alpha = once(log_total(once(log_alpha[:, None] + log_matrix)) + log_likelihood)
+        matrix, log_likelihood = step
+        log_alpha = once(log_total(once(log_alpha[:, None] + step_matrix(log_matrices, matrix))) + log_likelihood)
         shift = peak(log_alpha)
         return log_alpha - shift, (log_alpha - shift, shift)
 
-    first = log_first_states(problem, steps.subject, by_node)
     last, (log_alphas, shifts) = lax.scan(
-        advance, first, (step_matrices(model, steps), total(map_nodes(problem, of_node, by_node)))
+        advance, first, (steps.matrix, total(map_nodes(problem, of_node, _joint_states(problem))))
     )
     return shifts.sum(0) + log_total(last), jnp.concatenate([first[None], log_alphas])
 
 
 def log_likelihood(problem: Problem, plan: Plan) -> Float[Array, ""]:
-    model = dynamics(problem, plan)
-    return sum(forward(problem, model, steps)[0].sum() for steps in plan.batches)  # type: ignore[return-value]
+    log_matrices, starts = dynamics(problem, plan).log_matrices, log_initial(problem, plan.packed.subject).T
+    restarts = jnp.broadcast_to(starts[:, None], (len(starts), *log_matrices.shape[1:]))
+    first = jnp.full((starts.shape[1], plan.packed.row.shape[1]), -jnp.inf).at[0].set(0)
+    return forward(problem, jnp.concatenate([log_matrices, restarts]), plan.packed, first)[0].sum()

@@ -26,7 +26,7 @@ _FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than 
 _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
 _MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
 _MOST_FILTER_PARTICLES = 1024
-_JUMPS_PER_GAP_THAT_STALL_PGAS = 50
+_JUMPS_PER_GAP_THAT_STALL_PGAS = 100
 
 
 class _Mixed(VirtualJumps):
@@ -123,10 +123,15 @@ def filter_particles(layout: Layout, pilots: list[Pilot]) -> int | None:
     # All particles meet at an exactly known state, so there only the hardest gap counts.
     regenerates = layout.nodes == 1 and (marks.known >= 0).all() and not marks.hold.any()
     wanted = 4 * worst if regenerates else summed
-    if wanted <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES:
-        return int(2 ** np.ceil(np.log2(max(wanted, 16))))
+    balanced = wanted <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES
     jumps_per_gap = max(pilot.jumps.sum() for pilot in pilots) / layout.rows_by_subject(joint=True).max()
-    return _MOST_FILTER_PARTICLES if jumps_per_gap > _JUMPS_PER_GAP_THAT_STALL_PGAS else None
+    # Guided weights have long tails that a pilot can miss, so exact counts go to PGAS for as long as it mixes.
+    exact_counts = any(
+        (marks.known[marks.owner == node] >= 0).any() for node, space in enumerate(layout.graph.spaces) if space.species
+    )
+    if jumps_per_gap < _JUMPS_PER_GAP_THAT_STALL_PGAS and (exact_counts or not balanced):
+        return None
+    return int(2 ** np.ceil(np.log2(max(wanted, 16)))) if balanced else _MOST_FILTER_PARTICLES
 
 
 def choose_update(
