@@ -1,6 +1,6 @@
 """Exact Bayesian inference for Markov jump processes and continuous time Bayesian networks."""
 
-from . import examples
+from . import examples, plot
 from ._driver.fitting.fit import fit
 from ._driver.likelihoods import (
     gamma_update,
@@ -14,6 +14,7 @@ from ._driver.sample import sample
 from ._driver.simulate import simulate
 from ._driver.store import load
 from ._errors import ConvergenceWarning, ImpossibleEvidenceError
+from ._files.visits import read_visits
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
 from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
@@ -62,6 +63,8 @@ __all__ = [
     "marginal_log_likelihood",
     "particle_log_likelihood",
     "path_sampler",
+    "plot",
+    "read_visits",
     "sample",
     "simulate",
     "sufficient_statistics",

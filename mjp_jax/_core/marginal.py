@@ -6,7 +6,6 @@ that accrues over time (Poisson events, or a node seen not to jump) is a leak in
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax

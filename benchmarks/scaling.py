@@ -1,0 +1,136 @@
+"""How time, memory and compilation grow with the problem, the chains and the cores.
+
+    python benchmarks/scaling.py [growth] [compilation] [throughput] [cores]
+
+Each measurement is a fresh process, pinned to one core unless it says otherwise. Times are of the sweeps alone: the
+difference between a long and a short call, at best of three. Working memory is the buffers that XLA reports for the
+compiled sampler, with its arguments and results.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
+
+
+def measure(nodes, states, t_max, observations, chains, draws, particles, compile_only=False):
+    import jax
+    import numpy as np
+
+    import mjp_jax as mjp
+    from mjp_jax._driver import runner
+
+    warnings.simplefilter("ignore", mjp.ConvergenceWarning)
+    model, evidence, *_ = mjp.examples.chain(nodes, states, t_max)
+    if observations > 1:
+        times = np.linspace(0, t_max, observations + 1)[1:]
+        evidence = dict.fromkeys(
+            evidence, mjp.Noisy(times, np.sin(times), lambda value, state: -0.01 * (value - state) ** 2)
+        )
+    calls, advance, compiling = [], runner.advance, []
+    runner.advance = lambda *arguments: (
+        calls.append(arguments) or advance(*arguments) if not calls else advance(*arguments)
+    )
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event or "to_mlir" in event))
+    )
+
+    def run(count):
+        began = time.perf_counter()
+        method = mjp.PGAS(particles) if particles else None
+        post = mjp.sample(
+            jax.random.key(0), model, evidence, t_max, at=[], chains=chains, draws=count, warmup=0, method=method
+        )
+        return time.perf_counter() - began, sum(leaf.nbytes for leaf in jax.tree.leaves((post.jumps, post.dwell)))
+
+    result = {"first_call": run(1)[0], "compile": sum(compiling)}
+    if compile_only:
+        return result
+    (whole, returned), short = min(run(draws + 10) for _ in range(3)), min(run(10)[0] for _ in range(3))
+    result |= {
+        "sweep": (whole - short) / draws,
+        "whole": whole,
+        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - returned,
+    }
+    memory = advance.lower(*calls[0]).compile().compiled.memory_analysis()
+    return result | {"memory": memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes}
+
+
+def in_process(cores=1, environment=None, **changes):
+    def pin():
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    command = [sys.executable, __file__, json.dumps(BASE | changes)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)} | (environment or {})
+    return json.loads(
+        subprocess.run(command, env=environment, preexec_fn=pin, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def growth():
+    row("change", "time", "working memory")
+    base = in_process()
+    pairs = {
+        "interval 5 to 50": (base, {"t_max": 50.0, "draws": 40}),
+        "nodes 3 to 30": (base, {"nodes": 30, "draws": 40}),
+        "observations 100 to 1,000": (in_process(observations=100, draws=60), {"observations": 1000, "draws": 15}),
+        "chains 256 to 2,560": (base, {"chains": 2560, "draws": 40}),
+        "sweeps 200 to 2,000, for each sweep": (base, {"draws": 2000}),
+        "states 10 to 100, PGAS(10)": (
+            in_process(states=10, particles=10, draws=100),
+            {"states": 100, "particles": 10, "draws": 100},
+        ),
+    }
+    for name, (small, changes) in pairs.items():
+        large = in_process(**changes)
+        row(name, f"{large['sweep'] / small['sweep']:.2f}", f"{large['memory'] / small['memory']:.2f}")
+    large = in_process(states=100, chains=1024, draws=50)
+    print(
+        f"1,024 chains of chain 3, 100, 5: buffers {large['memory'] / 1e6:.0f} MB; the process peaks at {large['peak'] / 1e6:.0f} MB beside the draws"
+    )
+
+
+def compilation():
+    row("nodes", "compilation, s", "whole first call, s")
+    for nodes in (3, 24, 240):
+        result = in_process(nodes=nodes, compile_only=True)
+        row(str(nodes), f"{result['compile']:.1f}", f"{result['first_call']:.1f}")
+    with tempfile.TemporaryDirectory() as cache:
+        results = [in_process(environment={"JAX_COMPILATION_CACHE_DIR": cache}, compile_only=True) for _ in range(2)]
+    row("3, from the cache", f"{results[1]['compile']:.1f}", f"{results[1]['first_call']:.1f}")
+
+
+def throughput():
+    row("chains", "sweeps/s, chain 3, 2, 5", "sweeps/s, chain 3, 50, 5")
+    for chains, draws in ((1, 4000), (16, 1500), (256, 300), (1024, 80)):
+        row(
+            f"{chains:,}",
+            *(f"{chains / in_process(chains=chains, states=states, draws=draws)['sweep']:,.0f}" for states in (2, 50)),
+        )
+
+
+def cores():
+    row("256 chains, whole call", "two cores / one core")
+    for states, draws in ((2, 2000), (50, 500)):
+        one, two = (in_process(count, states=states, draws=draws)["whole"] for count in (1, 2))
+        row(f"chain 3, {states}, 5", f"{one / two:.2f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1].startswith("{"):
+        print(json.dumps(measure(**json.loads(sys.argv[1]))))
+    else:
+        for part in sys.argv[1:] or ["growth", "compilation", "throughput", "cores"]:
+            {"growth": growth, "compilation": compilation, "throughput": throughput, "cores": cores}[part]()
+            print()

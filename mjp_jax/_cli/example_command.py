@@ -1,0 +1,88 @@
+"""`mjp-jax example`: runs one of the built-in problems, prints a summary and draws a picture."""
+
+import argparse
+import itertools
+import pathlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .. import examples, plot
+from .._driver.fitting.fit import fit
+from .._driver.sample import sample
+from .._results.posterior import summarise
+from .outputs import format_summary, save_figure
+
+
+def _free_name(options: argparse.Namespace) -> pathlib.Path:
+    wanted = options.out if options.out.suffix == ".png" else options.out / f"{options.name}.png"
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    names = itertools.chain([wanted], (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2)))
+    return next(name for name in names if options.overwrite or not name.exists())
+
+
+def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
+    model, evidence, t_max, truth = example
+    at = np.linspace(0, t_max, 121)
+    posterior = sample(key, model, evidence, t_max, at=at, **{"chains": 128, "draws": 300, "warmup": 100} | sizes)
+    hidden = [name for name, jumps in posterior.jumps.items() if np.ptp(jumps)]
+    columns = {}
+    for name in hidden:
+        states = posterior.states[name].reshape(*posterior.jumps[name].shape, len(at))
+        columns |= {f"jumps of {name}": posterior.jumps[name]} | {
+            f"{name} at {at[i]:g}": states[:, :, i] for i in (30, 60, 90)
+        }
+    summary = summarise(np.stack(list(columns.values()), -1), list(columns))
+    return posterior, summary, {name: {"node": name, "evidence": evidence, "truth": truth} for name in hidden}
+
+
+def _eyam(key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
+    _, evidence, t_max, _ = examples.eyam()
+    posterior = fit(
+        key,
+        lambda log_rates: examples.eyam(*jnp.exp(log_rates))[:2],
+        t_max,
+        init=np.log([0.02, 3.0]),
+        log_prior=lambda log_rates: jax.scipy.stats.norm.logpdf(log_rates, 0, 100).sum(),
+        at=np.linspace(0, t_max, 81),
+        **{"chains": 16, "draws": 500, "warmup": 150} | sizes,
+    )
+    rates = np.exp(posterior.params)
+    summary = pd.concat(
+        [
+            summarise(rates, ["infection rate beta", "removal rate alpha"]),
+            summarise(254 * rates[..., :1] / rates[..., 1:], ["R0"]),
+        ]
+    )
+    return (
+        posterior,
+        summary,
+        {name: {"species": species, "evidence": evidence} for species, name in enumerate(["susceptible", "infected"])},
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    key, path = jax.random.key(options.seed), _free_name(options)
+    sizes = {
+        name: value
+        for name in ("chains", "draws", "warmup", "checkpoint")
+        if (value := getattr(options, name)) is not None
+    }
+    make = getattr(examples, options.name.replace("-", "_"))
+    print(f"{make.__doc__.splitlines()[0]}\nCompiling takes about half a minute.", flush=True)
+    posterior, summary, panels = _eyam(key, sizes) if options.name == "eyam" else _known_rates(make(), key, sizes)
+    print(f"\n{posterior}\n\n{format_summary(summary)}\n")
+
+    figure = Figure(figsize=(8, 0.6 + 2.3 * len(panels)), layout="constrained")
+    axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for ax, (name, what) in zip(axes, panels.items(), strict=True):
+        plot.band(posterior, ax=ax, **what).set_ylabel(name)
+        ax.get_legend().remove()
+        ax.label_outer()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    save_figure(path, figure)
+    print(f"Wrote {path}")

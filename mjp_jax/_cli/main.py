@@ -1,0 +1,143 @@
+"""The command line: its options, and one message in place of a traceback."""
+
+import argparse
+import contextlib
+import importlib
+import os
+import pathlib
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from .._files.cells import DATE_ORDERS, DAYS_IN
+
+
+def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isascii() or not text.isdigit() or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"give a whole number from {least} to {most}, not {text!r}")
+        return int(text)
+
+    return parse
+
+
+def _add_run_options(
+    parser: argparse.ArgumentParser, chains: int | None, draws: int | None, warmup: int | None
+) -> None:
+    group = parser.add_argument_group("the run")
+    shown = " (default %(default)s)" if chains else ""
+    group.add_argument("--seed", type=_whole(0, 2**32 - 1), default=0, help="of the random numbers (default 0)")
+    group.add_argument("--chains", type=_whole(1), default=chains, help="how many" + shown)
+    group.add_argument("--draws", type=_whole(4), default=draws, help="kept in each chain" + shown)
+    group.add_argument("--warmup", type=_whole(0), default=warmup, help="sweeps before the first draw" + shown)
+    group.add_argument(
+        "--checkpoint", type=pathlib.Path, metavar="FOLDER", help="keep progress here; the same command then resumes"
+    )
+    group.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mjp-jax", description="Exact Bayesian inference for Markov jump processes.", allow_abbrev=False
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    example = commands.add_parser("example", help="run a built-in example", allow_abbrev=False)
+    example.add_argument("name", choices=["lotka-volterra", "toy", "chain", "eyam"])
+    example.add_argument(
+        "--out", type=pathlib.Path, default=pathlib.Path(), help="a PNG file, or a folder for one (default: here)"
+    )
+    _add_run_options(example, None, None, None)
+
+    fit = commands.add_parser("fit", help="fit a multi-state model to a table of visits", allow_abbrev=False)
+    fit.add_argument("file", type=pathlib.Path, help="a CSV file with one row for each visit")
+    fit.add_argument(
+        "--out",
+        type=pathlib.Path,
+        default=pathlib.Path("results"),
+        metavar="FOLDER",
+        help="for the results (default: results)",
+    )
+    table = fit.add_argument_group("the table")
+    for name in ("subject", "time", "state"):
+        table.add_argument(f"--{name}", required=True, metavar="COLUMN", help=f"the column of each visit's {name}")
+    table.add_argument(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMNS",
+        help="columns that act on all rates, such as sex,age",
+    )
+    table.add_argument(
+        "--time-unit", choices=list(DAYS_IN), default="years", help="what dates are counted in (default: years)"
+    )
+    table.add_argument("--date-order", choices=DATE_ORDERS, help="if dates such as 03/04/2020 are ambiguous")
+    table.add_argument("--decimal", choices=["point", "comma"], help="if numbers such as 1,234 are ambiguous")
+    table.add_argument("--encoding", help="such as cp1250, if the one detected is wrong")
+    model = fit.add_argument_group("the model")
+    model.add_argument(
+        "--transitions", required=True, metavar="FROM:TO,...", help="the jumps that can happen, such as 1:2,2:1,2:3"
+    )
+    model.add_argument(
+        "--exact-entry", default="", metavar="STATES", help="states whose time of entry is exact, such as death"
+    )
+    model.add_argument(
+        "--exact-times",
+        action="store_true",
+        help="every row is an exact jump or, if it repeats the state, the end of observation",
+    )
+    model.add_argument(
+        "--misclassify", default="", metavar="TRUE:SEEN,...", help="the mistakes that can happen after the first visit"
+    )
+    model.add_argument(
+        "--state-set",
+        action="append",
+        default=[],
+        metavar="CODE=STATES",
+        help="a code for any of some states, such as 99=1,2,3; repeatable",
+    )
+    _add_run_options(fit, 4, 1000, 300)
+    fit.add_argument(
+        "--memory-limit", type=float, default=4.0, metavar="GIB", help="for buffers, and again for draws (default 4)"
+    )
+    return parser
+
+
+def use_all_cores() -> None:
+    """JAX runs one CPU device on little more than one core, so each core becomes a device, unless the user chose."""
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # JAX is running already, in a program that calls main
+        jax.config.update("jax_num_cpu_devices", cores)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    use_all_cores()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's code page
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f".{options.command}_command", __package__).run(options)
+    except (ValueError, OSError) as error:
+        print(f"mjp-jax: error: {str(error).replace('memory_limit (in bytes)', '--memory-limit')}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        remedy = (
+            "run the same command again to resume"
+            if options.checkpoint
+            else "give --checkpoint to keep a run's progress"
+        )
+        print(f"mjp-jax: interrupted; {remedy}", file=sys.stderr)
+        return 130
+    return 0

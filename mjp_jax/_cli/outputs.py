@@ -1,0 +1,146 @@
+"""The files that the command writes. Users' labels stay text in all of them."""
+
+import os
+import pathlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .. import plot
+from .._results.export import dataset, sample_stats
+from .._results.posterior import Posterior, summarise
+from .multistate import MultiState
+
+FILES = ("summary.csv", "state_probabilities.csv", "draws.nc", "estimates.png", "traces.png", "subjects.png")
+_FORMAT_VERSION = 1
+_MOST_TRACES, _MOST_SUBJECTS, _MOST_ESTIMATES = 24, 6, 60
+
+
+def as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    return (
+        "'" + cell
+        if cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"-\d+(\.\d+)?", cell)
+        else cell
+    )
+
+
+def save(path: pathlib.Path, write: Callable[[pathlib.Path], Any]) -> None:
+    """Writes under another name first, so that a failure leaves no half of a file, and any earlier one whole."""
+    partial = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")
+    try:
+        write(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_figure(path: pathlib.Path, figure: Figure) -> None:
+    save(path, lambda target: figure.savefig(target, dpi=130))
+
+
+def _scalars(quantities: dict[str, Any]) -> dict[str, np.ndarray]:
+    scalars = {}
+    for name, (axes, draws) in quantities.items():
+        for index in np.ndindex(draws.shape[2:]):
+            scalars[name + "".join(f"[{labels[i]}]" for labels, i in zip(axes.values(), index, strict=True))] = draws[
+                :, :, *index
+            ]
+    return scalars
+
+
+def _estimates(summary: Any) -> Figure:
+    groups = list(summary.head(_MOST_ESTIMATES).groupby(lambda name: name.partition("[")[0], sort=False))
+    heights = [len(rows) + 2 for _, rows in groups]
+    figure = Figure(figsize=(7, 0.28 * sum(heights) + 0.6), layout="constrained")
+    for ax, (kind, rows) in zip(
+        figure.subplots(len(groups), height_ratios=heights, squeeze=False)[:, 0], groups, strict=True
+    ):
+        place = np.arange(len(rows))
+        ax.hlines(place, rows["q2.5"], rows["q97.5"])
+        ax.plot(rows["q50"], place, "o")
+        ax.set_yticks(place, [plot._plain(name.removeprefix(kind)) for name in rows.index])
+        ax.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), title=f"{kind.replace('_', ' ')}: median and 95% interval")
+        if kind == "hazard_ratio":
+            ax.axvline(1, color="grey", linewidth=0.8)
+    return figure
+
+
+def _panels(count: int, columns: int, height: float) -> tuple[Figure, Any]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.2 * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _traces(scalars: dict[str, np.ndarray]) -> Figure:
+    figure, axes = _panels(min(len(scalars), _MOST_TRACES), 3, 1.8)
+    for ax, (name, draws) in zip(axes, scalars.items(), strict=False):
+        plot.trace(draws, ax=ax).set_title(plot._plain(name), fontsize="medium")
+    return figure
+
+
+def _subjects(model: MultiState, posterior: Posterior, shown: np.ndarray) -> Figure:
+    figure, axes = _panels(len(shown), 2, 2.2)
+    for ax, subject in zip(axes, shown, strict=True):
+        plot.state_probabilities(posterior, subject=subject, state_names=model.scheme.states, ax=ax)
+        for time in model.time[model.subject == subject]:
+            ax.axvline(time, color="white", linewidth=0.6, linestyle=":")
+        ax.set_title(f"subject {plot._plain(subject)} (visits dotted)", fontsize="medium")
+    return figure
+
+
+def points_to_record(model: MultiState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Subjects and times: all visits, and then a fine grid for the first few subjects, who are plotted."""
+    subjects = pd.unique(model.subject)
+    shown = np.flatnonzero(model.t_max > model.t_min)[:_MOST_SUBJECTS]
+    grid = np.linspace(model.t_min[shown], model.t_max[shown], 60, axis=1)
+    names = np.asarray(subjects[shown], str)
+    return (
+        np.concatenate([model.subject, np.repeat(names, grid.shape[1])]),
+        np.concatenate([model.time, grid.ravel()]),
+        names,
+    )
+
+
+def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterior: Posterior) -> Any:
+    """Writes all of FILES, and returns the summary."""
+    quantities = model.quantities(posterior.params)
+    scalars = _scalars(quantities)
+    summary = (
+        summarise(np.stack(list(scalars.values()), -1), list(scalars)).drop(columns="mcse").rename_axis("parameter")
+    )
+    probabilities = visits[[name for name in ("subject", "time", "date", "state") if name in visits]].rename(
+        columns={"state": "observed"}
+    )
+    for name in ("subject", "observed"):
+        probabilities[name] = probabilities[name].map(as_text)
+    for state, column in zip(model.scheme.states, posterior.state_probabilities()[: len(visits)].T, strict=True):
+        probabilities[f"p[{state}]"] = column
+    coordinates = {axis: labels for axes, _ in quantities.values() for axis, labels in axes.items()}
+    groups = {
+        "posterior": dataset({name: (tuple(axes), draws) for name, (axes, draws) in quantities.items()}, coordinates)
+    } | sample_stats(posterior)
+    groups["posterior"].attrs["mjp_jax_format"] = _FORMAT_VERSION
+
+    folder.mkdir(parents=True, exist_ok=True)
+    save(folder / "draws.nc", lambda target: xr.DataTree.from_dict(groups).to_netcdf(target, engine="h5netcdf"))
+    save(
+        folder / "state_probabilities.csv",
+        lambda target: probabilities.to_csv(target, index=False, float_format="%.15g"),
+    )
+    save_figure(folder / "estimates.png", _estimates(summary))
+    save_figure(folder / "traces.png", _traces(scalars))
+    save_figure(folder / "subjects.png", _subjects(model, posterior, points_to_record(model)[2]))
+    save(folder / "summary.csv", lambda target: summary.to_csv(target, float_format="%.6g"))
+    return summary
+
+
+def format_summary(summary: Any) -> str:
+    formats = {"ess": "{:.0f}".format, "rhat": "{:.3f}".format}
+    return summary.rename_axis(None).to_string(float_format="{:.4g}".format, formatters=formats)

@@ -1,0 +1,80 @@
+"""A posterior as xarray groups in ArviZ's schema. ArviZ 0.x and 1.x differ only in the container."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .description import to_columns
+from .posterior import Posterior
+
+_DRAWS = ("chain", "draw")
+
+
+def _safe(name: Any) -> str:
+    return str(name).replace("/", "_")  # a slash would open a netCDF group
+
+
+def dataset(variables: dict[str, tuple], coordinates: dict[str, Any]) -> xr.Dataset:
+    """From (dimensions after chain and draw, values) by name."""
+    data = xr.Dataset({_safe(name): (_DRAWS + dims, values) for name, (dims, values) in variables.items()})
+    numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim in _DRAWS}
+    return data.assign_coords(numbered | coordinates).assign_attrs(inference_library="mjp_jax")
+
+
+def sample_stats(posterior: Posterior) -> dict[str, xr.Dataset]:
+    stats = {name: ((), values) for name, values in posterior.sampler_stats.items()}
+    return {"sample_stats": dataset(stats, {})} if stats else {}
+
+
+def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
+    graph, subjects, at = posterior._description.graph, posterior.subjects, posterior.at
+    subject: tuple = () if subjects is None else ("subject",)
+    coordinates: dict[str, Any] = {} if subjects is None else {"subject": subjects}
+    if subjects is None:
+        where, coordinates["time"] = ("time",), at
+    elif at.ndim == 1:
+        where = ("point",)  # type: ignore[assignment]
+        coordinates |= {"time": (where, at), "subject_of_point": (where, subjects[posterior._description.at_subjects])}
+    else:
+        where = ("subject", "point")  # type: ignore[assignment]
+        coordinates["time"] = (where, at)
+
+    variables: dict[str, tuple] = {}
+    names = [None] * len(graph.names) if state_names is None else graph.by_number(state_names, "state_names")
+    for node in graph.listed:
+        suffix, (size, species) = f"_{_safe(graph.names[node])}" if graph.is_network else "", graph.spaces[node]
+        axis, labels = ("state" if size else "species") + suffix, names[node]
+        if labels is not None and len(labels) != (size or species):
+            raise ValueError(f"{graph.describe(node)} needs {size or species} names, not {len(labels)}")
+        coordinates[axis] = np.arange(size or species) if labels is None else list(labels)
+        variables["states" + suffix] = (where if size else (*where, axis), posterior._of_node(posterior.states, node))
+        if size:
+            variables["dwell" + suffix] = ((*subject, axis), posterior._of_node(posterior.dwell, node))
+    if graph.is_network:
+        coordinates["node"] = [str(name) for name in posterior.jumps]
+        variables["jumps"] = ((*subject, "node"), np.stack(list(posterior.jumps.values()), -1))
+    else:
+        variables["jumps"] = (subject, posterior.jumps)
+
+    for field, leading in (("params", ()), ("statistic", subject)):
+        for path, values in to_columns({field: getattr(posterior, field)}).items():
+            short = ".".join(map(str, path[1:]))
+            is_free = (
+                field == "params"
+                and short
+                and isinstance(path[1], str)
+                and short not in {*variables, *coordinates, *_DRAWS}
+            )
+            name = _safe(short if is_free else ".".join(map(str, path)))
+            variables[name] = ((*leading, *(f"{name}_dim_{i}" for i in range(values.ndim - 2 - len(leading)))), values)
+    return dataset(variables, coordinates)
+
+
+def to_arviz(posterior: Posterior, state_names: Any) -> Any:
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
+    groups = {"posterior": _draws(posterior, state_names)} | sample_stats(posterior)
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)  # type: ignore[arg-type]

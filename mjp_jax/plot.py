@@ -1,0 +1,155 @@
+"""Plots of paths and posteriors. Each draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from ._results.posterior import Posterior
+from ._spec.cohort import Cohort
+from ._spec.path import Path
+
+__all__ = ["band", "paths", "state_probabilities", "trace"]
+
+_MOST_LINES = 20
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _plain(label: Any) -> str:
+    """A user's label that Matplotlib will neither read as mathematics nor hide from a legend."""
+    text = str(label).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
+
+
+def _whole_ticks(ax: Any) -> None:
+    ax.yaxis.get_major_locator().set_params(integer=True)
+
+
+def _of_node(values: Any, node: Any, what: str) -> Any:
+    if not isinstance(values, dict):
+        return values
+    if node is None and len(values) == 1:
+        return next(iter(values.values()))
+    if node not in values:
+        raise ValueError(f"pass node= to say which {what} to plot, among {list(values)}")
+    return values[node]
+
+
+def _points_of(posterior: Posterior, subject: Any) -> tuple[np.ndarray, tuple]:
+    """One subject's recorded times, in order, and their index in `states`."""
+    chosen = np.ones(posterior.at.shape, bool)
+    if (subjects := posterior.subjects) is not None:
+        if subject not in subjects.tolist():
+            raise ValueError(f"pass subject= to say whom to plot, such as {subjects[0].item()!r}")
+        chosen = subjects[posterior._description.at_subjects] == subject
+    if not chosen.any():
+        raise ValueError("no states were recorded there; pass at= to sample or fit")
+    order = np.argsort(posterior.at[chosen], kind="stable")
+    return posterior.at[chosen][order], tuple(index[order] for index in np.nonzero(chosen))
+
+
+def paths(path: Any, *, node: Any = None, species: int = 0, ax: Any = None, **style: Any) -> Any:
+    """One path, or up to 20 spread over the leading axes of many, as steps. `style` goes to Matplotlib."""
+    own = _of_node(path, node, "path")
+    if not isinstance(own, Path):
+        raise ValueError("there is no path to plot; pass paths_every= to sample or fit, and plot post.paths")
+    ax, shape = _axes(ax), np.shape(own.jumps)
+    count = int(np.prod(shape))
+    defaults = {"color": "C0", "linewidth": 1, "alpha": 1 if count == 1 else 0.3}
+    for flat in np.unique(np.linspace(0, count - 1, _MOST_LINES).astype(int)):
+        one: Any = own[np.unravel_index(flat, shape)]
+        states = np.asarray(one.states if one._size else one.states[:, species])[: one.jumps + 1]
+        ax.step(one.times[: one.jumps + 2], np.append(states, states[-1]), where="post", **defaults | style)
+    ax.set(xlabel="time", ylabel="state" if own._size else "count")
+    _whole_ticks(ax)
+    return ax
+
+
+def state_probabilities(
+    posterior: Posterior, *, node: Any = None, subject: Any = None, state_names: Any = None, ax: Any = None
+) -> Any:
+    """The posterior probability of each finite state at the times in `at`, stacked."""
+    states = _of_node(posterior.states, node, "states")
+    dwell = (
+        posterior.dwell.get(node or next(iter(posterior.states)))
+        if isinstance(posterior.dwell, dict)
+        else posterior.dwell
+    )
+    if dwell is None:
+        raise ValueError("counts have no finite list of states; use band")
+    (times, index), size = _points_of(posterior, subject), dwell.shape[-1]
+    draws = states[:, :, *index]
+    labels = [_plain(name) for name in (range(size) if state_names is None else state_names)]
+    ax = _axes(ax)
+    ax.stackplot(times, [(draws == state).mean((0, 1)) for state in range(size)], labels=labels, alpha=0.85)
+    ax.set(xlabel="time", ylabel="probability", ylim=(0, 1))
+    ax.margins(x=0)
+    if size <= _MOST_LINES:
+        ax.legend(title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def _observed(evidence: Any, node: Any, species: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times and values of the items that have one number for this species."""
+    evidence = evidence.evidence if isinstance(evidence, Cohort) else evidence
+    evidence = evidence.get(node or next(iter(evidence))) if isinstance(evidence, dict) else evidence
+    found = []
+    for item in evidence if isinstance(evidence, list | tuple) else [evidence]:
+        values = getattr(item, "values", getattr(item, "states", None))
+        counted = getattr(item, "species", None)
+        if values is None or (counted is not None and species not in counted):
+            continue
+        values = np.asarray(values).reshape(len(values), -1)
+        column = counted.index(species) if counted else min(species, values.shape[1] - 1)
+        rows = slice(None) if item.subjects is None else item.subjects.values == subject
+        found.append((np.asarray(item.times)[rows], values[rows, column]))
+    return found
+
+
+def band(
+    posterior: Posterior,
+    *,
+    node: Any = None,
+    species: int = 0,
+    subject: Any = None,
+    level: float = 0.9,
+    evidence: Any = None,
+    truth: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The posterior mean state with a central credible band, the values in `evidence`, and a true path."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level}")
+    times, index = _points_of(posterior, subject)
+    draws = _of_node(posterior.states, node, "states")[:, :, *index]
+    is_count, ax = draws.ndim == 4, _axes(ax)
+    draws = draws[..., species] if is_count else draws
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], (0, 1))
+    ax.fill_between(times, lower, upper, color="C0", alpha=0.25, linewidth=0, label=f"{level:.0%} band")
+    ax.plot(times, draws.mean((0, 1)), color="C0", label="posterior mean")
+    if truth is not None:
+        paths(truth, node=node, species=species, ax=ax, color="black", label="true path")
+    for position, points in enumerate(_observed(evidence, node, species, subject) if evidence else []):
+        ax.plot(*points, "o", color="C3", markersize=4, label=None if position else "observations")
+    ax.set(xlabel="time", ylabel=_plain(node) if node is not None else "count" if is_count else "state")
+    _whole_ticks(ax)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def trace(draws: Any, *, label: Any = None, ax: Any = None) -> Any:
+    """Up to 20 chains of one quantity [chain, draw], such as `post.jumps` or `post.params["rate"]`."""
+    if np.ndim(draws) != 2:
+        raise ValueError(
+            f"a trace needs draws of shape [chain, draw], not {np.shape(draws)}; index one node and one element"
+        )
+    ax = _axes(ax)
+    ax.plot(np.asarray(draws)[:_MOST_LINES].T, linewidth=0.6, alpha=0.7)
+    ax.set(xlabel="draw", ylabel="" if label is None else _plain(label))
+    return ax

@@ -1,0 +1,138 @@
+"""The skeleton samplers and their parts, on a model small enough to enumerate."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import FALSE_ALARM
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from mjp_jax._build.alias import build_categorical
+from mjp_jax._core.ffbs import ffbs
+from mjp_jax._core.lanes import choose, positions
+from mjp_jax._core.particle_gibbs import independent_smc, particle_gibbs
+from mjp_jax._core.rng import Stream
+
+LANES = 200_000
+RANDOM = np.random.default_rng(0)
+INITIAL, WEIGHT = np.array([0.5, 0.2, 0.3]), np.array([1.0, 3.0, 0.5])
+POTENTIALS = RANDOM.gamma(2, size=(4, 3))
+KERNELS = RANDOM.gamma(2, size=(4, 3, 3)) * np.array([[1, 1, 0], [3, 3, 3], [0, 0.4, 0.4]])
+MOVES = np.array([True, False, True, True])
+SKELETONS = np.array(list(itertools.product(range(3), repeat=5)))
+
+
+def exact_law():
+    weights = (INITIAL * WEIGHT)[SKELETONS[:, 0]]
+    for k in range(4):
+        kernel = KERNELS[k] if MOVES[k] else np.eye(3)
+        weights = weights * POTENTIALS[k, SKELETONS[:, k]] * kernel[SKELETONS[:, k], SKELETONS[:, k + 1]]
+    return weights / weights.sum()
+
+
+class TableStep:
+    def __init__(self, index):
+        self.moves = jnp.full(LANES, jnp.asarray(MOVES)[index])
+        self.potential, self.kernel = jnp.asarray(POTENTIALS)[index], jnp.asarray(KERNELS)[index]
+
+    def log_potential(self, state):
+        return jnp.log(self.potential)[state[0]]
+
+    def log_kernel(self, state, target):
+        return jnp.log(self.kernel)[state[0], target[0]]
+
+    def log_row_sum(self, state):
+        return jnp.log(self.kernel.sum(1))[state[0]]
+
+    def propose(self, state, stream, counter):
+        return (choose(jnp.log(self.kernel).T[:, state[0]], stream.uniforms(counter, positions(len(state[0])))[0]),)
+
+    def fault(self, state):
+        return jnp.int32(0)
+
+
+class TableModel:
+    length, capacity, states = 4, 6, 3
+    step = staticmethod(TableStep)
+
+    def __init__(self, current):
+        self.current = current
+
+    def reference(self, index):
+        return (self.current[index],)
+
+    def log_initial(self, state):
+        return jnp.log(INITIAL)[state[0]] + jnp.zeros(LANES)
+
+    def log_initial_weight(self, state):
+        return jnp.log(WEIGHT)[state[0]]
+
+    def draw_initial(self, stream):
+        return (choose(jnp.log(INITIAL)[:, None, None], stream.uniforms(0)[0]),)
+
+
+def assert_counts_follow(counts, law):
+    assert counts[law == 0].sum() == 0
+    assert stats.chisquare(counts[law > 0], counts.sum() * law[law > 0] / law.sum()).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        ffbs,
+        functools.partial(particle_gibbs, particles=2, ancestor_sampling=True),
+        functools.partial(particle_gibbs, particles=5, ancestor_sampling=True),
+        functools.partial(particle_gibbs, particles=3, ancestor_sampling=False),
+        functools.partial(independent_smc, particles=2),
+    ],
+    ids=["FFBS", "PGAS2", "PGAS5", "PG3", "SMC2"],
+)
+def test_updates_keep_the_enumerated_law(sampler):
+    law = exact_law()
+    start = SKELETONS[np.random.default_rng(1).choice(len(law), LANES, p=law)].T.astype(np.int32)
+
+    @jax.jit
+    def update(current, sweep):
+        stream = Stream(jnp.arange(LANES, dtype=jnp.uint32), jnp.full(LANES, sweep, jnp.uint32))
+        return sampler(TableModel(current), stream)[0][:5, 0]
+
+    current = start
+    for sweep in range(3):
+        current = np.asarray(update(current, sweep))
+    assert (current != start).any(0).mean() > 0.3
+    assert_counts_follow(np.bincount(np.ravel_multi_index(current, (3,) * 5), minlength=len(law)), law)
+
+
+def test_the_generator_is_jax_s_threefry():
+    key, counters = np.array([7, 2**31 + 5], np.uint32), np.array([3, 2**32 - 1], np.uint32)
+    np.testing.assert_array_equal(Stream(*key).branch(*counters), threefry_2x32(key, counters))
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("width", [1, 2, 7, 100])
+def test_alias_tables_give_each_column_its_weight(width, traced):
+    random = np.random.default_rng(width)
+    weights = (random.gamma(0.3, size=(50, width)) * (random.random((50, width)) < 0.6)).astype(np.float32)
+    weights[0], weights[1] = 0.1, np.eye(width)[-1]
+    weights = weights[weights.sum(1) > 0]
+    table = (jax.jit(build_categorical, static_argnums=1) if traced else build_categorical)(weights, len(weights))
+    bits = min(30, 31 - (width - 1).bit_length())
+    packed = np.asarray(table.aliases).reshape(weights.shape)
+    kept = (packed & (2**bits - 1)) / 2**bits
+    implied = kept.copy()
+    np.add.at(implied, (np.arange(len(weights))[:, None], packed >> bits), 1 - kept)
+    np.testing.assert_allclose(implied / width, weights / weights.sum(1, keepdims=True), atol=1e-6)
+    assert (implied[weights == 0] == 0).all()
+
+
+@pytest.mark.parametrize("count", [2, 9, 20, 70])
+def test_a_weight_of_zero_is_never_chosen(count):
+    weights = np.random.default_rng(count).random(count) * (np.arange(count) % 3 == 1)
+    uniforms = np.concatenate([[2.0**-24, 1.0], (np.arange(20_000) + 0.5) / 20_000])
+    chosen = jax.jit(choose)(jnp.log(weights)[:, None], uniforms)
+    assert (weights[chosen] > 0).all()
+    np.testing.assert_allclose(np.bincount(chosen, minlength=count) / len(uniforms), weights / weights.sum(), atol=2e-4)
