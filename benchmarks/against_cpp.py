@@ -97,7 +97,8 @@ def main():
     warnings.simplefilter("ignore", mjp.ConvergenceWarning)
     print(backend(), "\n")
     print(
-        "| workload | our method | our ESS/s | C++ ESS/s | ratio | sweeps/s ratio, C++ settings | first call, s | own C++ / yardstick |"
+        "| workload | our method | our ESS/s | C++ ESS/s | ratio | sweeps/s ratio, C++ settings | first call, s | own "
+        "C++ / yardstick |"
     )
     print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as name:

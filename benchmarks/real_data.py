@@ -39,17 +39,20 @@ def cav(folder):
         _, seconds = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
         rates = pd.read_csv(f"{out}/summary.csv", index_col=0).filter(like="rate", axis=0)
     print(
-        f"cav: {seconds:.0f} s for the whole command; least ESS {rates.ess.min():.0f}, largest R-hat {rates.rhat.max():.4f}"
+        f"cav: {seconds:.0f} s for the whole command; least ESS {rates.ess.min():.0f}, largest R-hat "
+        f"{rates.rhat.max():.4f}"
     )
 
 
 def report_rates(name, post, seconds):
     rates = np.exp(post.params)
     print(
-        f"{name}: {seconds:.0f} s with compilation, {post}; ESS {ess(rates).round()}, largest R-hat {post.rhat().params.max():.3f}"
+        f"{name}: {seconds:.0f} s with compilation, {post}; ESS {ess(rates).round()}, largest R-hat "
+        f"{post.rhat().params.max():.3f}"
     )
     print(
-        f"  means {rates.mean((0, 1), dtype=float)}, sds {rates.std((0, 1), dtype=float)}; {ess(rates).min() / seconds:.2f} ESS/s"
+        f"  means {rates.mean((0, 1), dtype=float)}, sds {rates.std((0, 1), dtype=float)}; "
+        f"{ess(rates).min() / seconds:.2f} ESS/s"
     )
 
 
@@ -112,7 +115,8 @@ def jsmfsb_rates(table, iterations=1500):
     draws, seconds = timed(lambda: np.asarray(jax.pmap(chain)(keys)))
     least = ess(draws[:, iterations // 10 :]).min()
     print(
-        f"  jsmfsb, one chain of {iterations} on each core: {seconds:.0f} s, least ESS {least:.1f}, {least / seconds:.3f} ESS/s"
+        f"  jsmfsb, one chain of {iterations} on each core: {seconds:.0f} s, least ESS {least:.1f}, "
+        f"{least / seconds:.3f} ESS/s"
     )
 
 

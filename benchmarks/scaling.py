@@ -97,7 +97,8 @@ def growth():
         row(name, f"{large['sweep'] / small['sweep']:.2f}", f"{large['memory'] / small['memory']:.2f}")
     large = in_process(states=100, chains=1024, draws=50)
     print(
-        f"1,024 chains of chain 3, 100, 5: buffers {large['memory'] / 1e6:.0f} MB; the process peaks at {large['peak'] / 1e6:.0f} MB beside the draws"
+        f"1,024 chains of chain 3, 100, 5: buffers {large['memory'] / 1e6:.0f} MB; the process peaks at "
+        f"{large['peak'] / 1e6:.0f} MB beside the draws"
     )
 
 

@@ -5,6 +5,7 @@
 Simulated data come from NumPy's legacy generator, whose numbers never change.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,14 +38,14 @@ def _simulated(seed: int, start: dict[str, Any], moves: Callable, t_max: float) 
         rates = np.array([option[0] for option in options])
         now += generator.exponential(1 / rates.sum())
         if now >= t_max:
-            return {name: Path.from_jumps(*zip(*rows, strict=True), t_max) for name, rows in history.items()}  # type: ignore[call-arg]
+            return {name: Path.from_jumps(*zip(*rows, strict=True), t_max) for name, rows in history.items()}
         _, name, value = options[generator.choice(len(options), p=rates / rates.sum())]
         state[name] = value
         history[name].append((now, value))
 
 
 def toy() -> Example:
-    """X flips at rate 10, and is seen at both ends. Y is seen throughout, and flips at rate 10 or 100 as X is 0 or 1."""
+    """A hidden X flips at rate 10. Y is seen throughout, and flips at rate 10 or 100 as X is 0 or 1."""
     flip = np.array([[0.0, 1.0], [1.0, 0.0]])
     model = CTBN({"X": MJP(10 * flip, 0), "Y": MJP([10 * flip, 100 * flip], 0)}, {"Y": ["X"]})
     truth = _simulated(
@@ -65,7 +66,7 @@ def chain(nodes: int = 3, states: int = 2, t_max: float = 5.0) -> Example:
     off_diagonal = 1 - np.eye(states)
     follower, names = MJP(rest * off_diagonal, 0), [f"X{number}" for number in range(1, nodes + 1)]
     models = dict.fromkeys(names, follower) | {"X1": MJP(head * off_diagonal, 0)}
-    model = CTBN(models, {child: [parent] for parent, child in zip(names, names[1:], strict=False)})
+    model = CTBN(models, {child: [parent] for parent, child in itertools.pairwise(names)})
     return Example(model, dict.fromkeys(names, Exact([t_max], [1])), t_max, None)
 
 
@@ -107,7 +108,7 @@ def lotka_volterra() -> Example:
     counted = {
         name: path.state_at(times)[:, 0] + generator.choice(errors, len(times), p=weights / weights.sum())
         for name, path in truth.items()
-    }  # type: ignore[index]
+    }
     return Example(model, {name: Noisy(times, values, _count_error) for name, values in counted.items()}, 3000.0, truth)
 
 
@@ -117,7 +118,7 @@ def _sir_rates(infection: Float[Array, ""], removal: Float[Array, ""], counts: I
 
 
 def eyam(infection: Any = 0.0196, removal: Any = 3.204) -> Example:
-    """The plague at Eyam in 1666: susceptible and infected villagers, by month (Raggett 1982). The rates may be traced."""
+    """The plague at Eyam in 1666: susceptible and infected villagers, by month (Raggett 1982)."""
     times = [0, 0.5, 1, 1.5, 2, 2.5, 3, 4]
     counts = [[254, 7], [235, 14], [201, 22], [153, 29], [121, 20], [110, 8], [97, 8], [83, 0]]
     model = ReactionNetwork(

@@ -23,7 +23,8 @@ def spy(*arguments):
     return result
 
 runner.advance = spy
-post = mjp.sample(jax.random.key(0), mjp.MJP({RATES}, 0), mjp.Exact([2], [1]), 2.0, at=[1], chains=101, draws=400, capacity=11, checkpoint=sys.argv[2])
+problem = (mjp.MJP({RATES}, 0), mjp.Exact([2], [1]), 2.0)
+post = mjp.sample(jax.random.key(0), *problem, at=[1], chains=101, draws=400, capacity=11, checkpoint=sys.argv[2])
 np.savez(sys.argv[1], states=post.states, jumps=post.jumps, overflowing=overflowing)
 """
 
@@ -54,7 +55,8 @@ def test_two_processes(on_two_devices, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    start = f"import jax; jax.distributed.initialize({address!r}, 2, int(sys.argv[3]), coordinator_bind_address={address!r})"
+    arguments = f"{address!r}, 2, int(sys.argv[3]), coordinator_bind_address={address!r}"
+    start = f"import jax; jax.distributed.initialize({arguments})"
     commands = [
         python_command(start + RUN, tmp_path / f"{rank}.npz", tmp_path / "checkpoint", rank) for rank in range(2)
     ]

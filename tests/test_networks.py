@@ -76,9 +76,10 @@ def test_the_marginal_likelihood_of_a_network():
 def test_jointly_constrained_nodes_updated_together():
     # A node can rise only while the one before it is up, so the last one's rise needs all the others'.
     names = list("ABCDEF")
+    before = dict(zip(names[1:], names, strict=False))
     gated, free = np.array([[[0, 0], [1.0, 0]], [[0, 3.0], [1.0, 0]]]), np.array([[0, 1.0], [1.0, 0]])
     nodes = {name: mjp.MJP(free if name == "A" else gated, 0) for name in names}
-    model = mjp.CTBN(nodes, {child: [parent] for parent, child in zip(names, names[1:], strict=False)})
+    model = mjp.CTBN(nodes, {child: [parent] for child, parent in before.items()})
     post = mjp.sample(
         KEY,
         model,
@@ -90,7 +91,7 @@ def test_jointly_constrained_nodes_updated_together():
         warmup=300,
     )
 
-    joint, before = Joint(**dict.fromkeys(names, 2)), dict(zip(names[1:], names, strict=False))
+    joint = Joint(**dict.fromkeys(names, 2))
     moves = {
         n: joint.moves(n, lambda s, to, n=n: (gated[s[before[n]]] if n in before else free)[s[n], to]) for n in names
     }
@@ -103,7 +104,7 @@ def test_jointly_constrained_nodes_updated_together():
     )
 
     stuck = mjp.CTBN(nodes | {"A": mjp.MJP(0 * free, 0)}, {child: [parent] for child, parent in before.items()})
-    with pytest.raises(mjp.ImpossibleEvidenceError, match="node '[A-F]'"):
+    with pytest.raises(mjp.ImpossibleEvidenceError, match=r"node '[A-F]'"):
         mjp.sample(KEY, stuck, {name: mjp.Exact([3.0], [int(name == "F")]) for name in names}, 3.0, chains=64)
 
 

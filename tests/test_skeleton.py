@@ -62,6 +62,9 @@ class TableModel:
     def __init__(self, current):
         self.current = current
 
+    def kernels(self):
+        return None
+
     def reference(self, index):
         return (self.current[index],)
 

@@ -133,7 +133,7 @@ def test_the_density_under_a_smooth_rate():
 
 def test_a_violated_bound_is_an_error():
     model = mjp.MJP(RATES, 0, modulation=mjp.Smooth(season, 1.5))
-    with pytest.raises(ValueError, match="above its bound.*raise the bound"):
+    with pytest.raises(ValueError, match=r"above its bound.*raise the bound"):
         mjp.simulate(KEY, model, 20.0)
     with pytest.raises(ValueError, match="above its bound"):
         mjp.sample(KEY, model, mjp.Exact([2.0], [1]), 2.0)

@@ -68,8 +68,8 @@ def bind(
         layout.joint_tape if joint else None,
         layout.forecast_tape,
         layout.clock.ruler(),
-        subjects.t_min,  # type: ignore[arg-type]
-        layout.end,  # type: ignore[arg-type]
+        subjects.t_min,
+        layout.end,
         _first_fault(settings, *checks, words),
         graph.initial_depth,
     )

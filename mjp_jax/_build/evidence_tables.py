@@ -67,8 +67,8 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
         return rows
 
     if not states:
-        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))  # type: ignore[call-arg]
-        applied = tuple(Hazard(hazard, np.array(members) == node) for node, hazard in hazards)  # type: ignore[arg-type]
+        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))
+        applied = tuple(Hazard(hazard, np.array(members) == node) for node, hazard in hazards)
         return FunctionObservations(likelihoods, applied or None), 0
 
     everything: Any = np.concatenate([[0], *entries]).astype(np.int32)
@@ -77,7 +77,7 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
     for node, hazard in hazards:
         intensity = _tabulate_hazard(hazard, states)
         fault = jnp.maximum(fault, flag_node(~(jnp.isfinite(intensity) & (intensity >= 0)).all(), Fault.BAD_INTENSITY, node))
-        totals = totals.at[node - members[0]].add(intensity)  # type: ignore[union-attr]
+        totals = totals.at[node - members[0]].add(intensity)
     if lenient and totals is not None:
         totals = jnp.zeros_like(totals)
     return TableObservations(table, rows_of(everything, 0), totals), fault

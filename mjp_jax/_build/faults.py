@@ -39,7 +39,8 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
     node, channel = divmod(detail, CHANNELS_PER_NODE)
     if fault == Fault.NO_SUPPORT:
         raise ImpossibleEvidenceError(
-            f"the evidence{whose} is impossible, or nearly so: no path of {layout.graph.describe(node)} was found that fits "
+            f"the evidence{whose} is impossible, or nearly so: no path of {layout.graph.describe(node)} was found that "
+            "fits "
             "both its own observations and its neighbours'; check them against the rates that are zero"
         )
     if fault == Fault.IMPOSSIBLE:
@@ -58,7 +59,8 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
         raise ValueError(f"{describe_entry(layout, detail)} is outside the range [t_min, t_max]; widen the interval, or drop it")
     if fault == Fault.BAD_DENSITY:
         raise ValueError(
-            "the log posterior or its gradient is not finite at the current parameters; start nearer to plausible values, "
+            "the log posterior or its gradient is not finite at the current parameters; start nearer to plausible "
+            "values, "
             "keep NaN out of build and log_prior, or turn on float64"
         )
     if fault == Fault.EXPLOSION:

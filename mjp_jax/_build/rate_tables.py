@@ -87,7 +87,7 @@ def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequenc
         np.array(calendars, np.int32),
         namespace(typical).stack(typical),
     )
-    return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))  # type: ignore[misc]
+    return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))
 
 
 class _Lookup(eqx.Module):
@@ -103,7 +103,7 @@ def function_rates(node: Node, calendars: Sequence[int], parent_species: tuple[i
         smooth = (trace(node.modulation.factor, example_time()), node.modulation.bound)
     parents = [example_state(species) for species in parent_species]
     if isinstance(node, MJP):
-        function, changes = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents), None  # type: ignore[arg-type]
+        function, changes = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents), None
     else:
         function, changes = trace(node.propensities, example_state(len(node.changes[0])), *parents), node.changes
     calendar: Any = np.array(calendars, np.int32)

@@ -39,7 +39,8 @@ def run(options: argparse.Namespace) -> None:
     ):
         raise table.error(
             gaps[0],
-            "a time or a state is missing, so this subject's path is not known; complete or delete the row, or drop --exact-times",
+            "a time or a state is missing, so this subject's path is not known; complete or delete the row, or drop "
+            "--exact-times",
         )
     scheme.check(visits, table)
     try:

@@ -28,7 +28,8 @@ class MultiState:
         self.t_min, self.t_max = self.time[self._first], self.time[self._last]
         if not (self.t_max > self.t_min).any():
             raise ValueError(
-                "no subject has two visits at different times, so the rates cannot be learned; check --subject and --time"
+                "no subject has two visits at different times, so the rates cannot be learned; check --subject and "
+                "--time"
             )
         self._crude = self._crude_rates()
 
@@ -45,7 +46,7 @@ class MultiState:
         self._design = (values[self._steps] - self.centres) / self._scales
 
     def _crude_rates(self) -> np.ndarray:
-        """Changes seen out of each transition's origin, over the time after visits in it, shared among its transitions."""
+        """Changes seen out of a state, over the time after visits in it, shared among its transitions."""
         start, size = np.flatnonzero(~self._last), len(self.scheme.labels)
         gaps, changed = self.time[start + 1] - self.time[start], self._codes[start + 1] != self._codes[start]
         overall = (changed.sum() + 1) / gaps.sum()
@@ -67,7 +68,7 @@ class MultiState:
 
     def log_prior(self, params: dict[str, Array]) -> Float[Array, ""]:
         priors = {"rate": (0, _RATE_SD), "effect": (0, _EFFECT_SD), "mistake": (_MISTAKE_MEAN, _MISTAKE_SD)}
-        return sum(jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items())  # type: ignore[return-value]
+        return sum(jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items())
 
     def describe_priors(self) -> list[str]:
         lines = [f"log rate ~ Normal(log crude rate out of the state, sd {_RATE_SD:g})"]

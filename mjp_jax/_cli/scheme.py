@@ -1,4 +1,4 @@
-"""The states, transitions and kinds of observation that the command's options describe, and whether a table fits them."""
+"""The states, transitions and observations that the command's options describe, and whether a table fits."""
 
 import dataclasses
 from typing import Any
@@ -14,7 +14,7 @@ def _pairs(text: str, option: str) -> list[tuple[str, str]]:
     for pair in pairs:
         if len(pair) != 2 or not all(pair) or pair[0] == pair[1]:
             raise ValueError(f"{option} has {':'.join(pair)!r}; write pairs of different states, such as 1:2,2:3")
-    return list(dict.fromkeys(pairs))  # type: ignore[arg-type]
+    return list(dict.fromkeys(pairs))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Blanket:
     def __init__(self, problem: Problem, site: Site) -> None:
         self.problem, self.site = problem, site
         self.family = problem.families[site.family]
-        self._handle = self.family.rates.handle(site.member)
+        self.handle = self.family.rates.handle(site.member)
         self.virtual = problem.virtual.of(site.node)
         self._children = [(bundle.family, self._open(bundle)) for bundle in site.children]
 
@@ -83,11 +83,11 @@ class Blanket:
         return [read(states, slot) for slot in self.site.parents]
 
     def exits(self, when: When, states: Int[Array, "slots width lanes"], own: State) -> Exits:
-        return self.family.rates.at(self._handle, when, self._parents(states), own)
+        return self.family.rates.at(self.handle, when, self._parents(states), own)
 
     def spare_rate(self, when: When, states: Int[Array, "slots width lanes"], exits: Exits) -> Float[Array, "..."]:
         """R - Q. It depends on the state, the parents and the time, and never on the current path."""
-        typical = self.family.rates.typical_exit(self._handle, when, self._parents(states))
+        typical = self.family.rates.typical_exit(self.handle, when, self._parents(states))
         return self.virtual.spare_rate(exits.bound, typical)
 
     def map_children(

@@ -15,12 +15,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .blanket import Blanket, Child, for_each, read, read_supposing
 from .grid import AT_ROW, FORCED, ROW_SHIFT, Grid, Piece
-from .lanes import largest, positions, row, safe_log, take, total
+from .lanes import UNROLL_LIMIT, largest, positions, row, safe_log, take, take_by_lane, total
 from .paths import Paths
 from .problem import Dependants
-from .rates import Exits, State, same, where
+from .rates import Exits, State, TableExits, TableRates, same, where
 from .rng import Stream
+from .state_space import Kernels, faint
 from .status import Fault, flag, flag_node
+
+_LEAST_PRODUCT_STATES, _MOST_PRODUCT_CONTEXTS = 5, 24
 
 
 class PieceStep:
@@ -76,6 +79,19 @@ class PieceStep:
             stay = stay + jnp.maximum(exits.bound - exits.live, 0)
         return jnp.where(same(state, target), safe_log(stay), exits.log_rate(target))
 
+    def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
+        exits = self.exits((positions(len(weights)),))
+        assert isinstance(exits, TableExits)
+        # One product under every context is far cheaper than fetching each lane's own matrix.
+        if len(weights) > UNROLL_LIMIT:
+            products = jnp.matmul(kernels.stacked, weights, precision="highest")
+        else:
+            products = jnp.asarray(
+                sum(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
+            )
+        moved = take_by_lane(products, exits.context[0] * len(weights) + positions(len(weights)))
+        return safe_log(moved + weights * (self._spare_at_stop(exits) / kernels.scale)) + jnp.log(kernels.scale)
+
     def log_row_sum(self, state: State) -> Float[Array, "..."]:
         exits = self.exits(state)
         return jnp.log(exits.bound + self._spare_at_stop(exits))
@@ -121,6 +137,18 @@ class Conditional:
 
     def reference(self, index: Int[Array, ""] | int) -> State:
         return self._blanket.own_state(row(self._grid.states, index))
+
+    def kernels(self) -> Kernels | None:
+        rates = self._blanket.family.rates
+        if (
+            not isinstance(rates, TableRates)
+            or self.states < _LEAST_PRODUCT_STATES
+            or rates.table.span > _MOST_PRODUCT_CONTEXTS * self.states
+        ):
+            return None
+        log_rates = jnp.swapaxes(rates.log_matrices(self._blanket.handle), 1, 2).reshape(-1, self.states)
+        log_scale = jnp.nan_to_num(log_rates.max(), neginf=0)
+        return Kernels(jnp.exp(log_rates - log_scale), jnp.exp(log_scale), ~faint(log_rates - log_scale).any())
 
     def _initial_parents(self) -> list[State]:
         return [read(self._first_states, node) for node in self._blanket.site.initial_parents]

@@ -1,7 +1,8 @@
 """Forward filtering, backward sampling: an independent draw of the skeleton, at a cost of states squared a step.
 
 The filter stays in logarithms. Scaled probabilities would lose any state that is e^-90 times less likely than
-the best, and later evidence can make such a state the only one left.
+the best, and later evidence can make such a state the only one left. Only a step in which nothing
+can underflow is done as a matrix product.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import choose, largest, log_total, once, peak, positions, row, with_row
+from .lanes import choose, largest, log_total, once, peak, positions, row, shared_any, with_row
 from .rng import Stream
-from .state_space import StateSpace
+from .state_space import StateSpace, faint
 
 
 class Filtered(NamedTuple):
@@ -27,12 +28,22 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
     states = (positions(model.states),)
     sources, targets = (states[0][:, None],), (states[0][None],)
 
+    kernels = None if explain else model.kernels()
+
     def advance(index: Array, carry: Filtered) -> Filtered:
         step = model.step(index)
         log_alpha = once(carry.log_final + step.log_potential(states))
         shift = peak(log_alpha)
         log_alpha -= shift
-        moved = log_total(once(log_alpha[:, None] + step.log_kernel(sources, targets)))
+
+        def in_logarithms() -> Array:
+            return log_total(once(log_alpha[:, None] + step.log_kernel(sources, targets)))
+
+        if kernels is None:
+            moved = in_logarithms()
+        else:
+            risky = shared_any(faint(log_alpha) | ~kernels.safe)
+            moved = lax.cond(risky, in_logarithms, lambda: step.log_product(kernels, once(jnp.exp(log_alpha))))
         fault = jnp.maximum(carry.fault, largest(jnp.broadcast_to(step.fault(states), log_alpha.shape)))
         if explain:
             fault = jnp.maximum(fault, step.dead_end((shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)))

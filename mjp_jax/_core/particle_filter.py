@@ -182,7 +182,8 @@ def conditional_smc(
     capacity: Capacity,
     jump_limit: Int[Array, ""],
 ) -> tuple[Paths, Status]:
-    filter_ = Filter(problem, lanes, particles, Proposal(guided), jump_limit, paths)
+    # A guided particle's weight counts its thinned candidates, which the reference does not have.
+    filter_ = Filter(problem, lanes, particles, Proposal(guided and not problem.smooth), jump_limit, paths)
     run = run_filter(filter_, capacity.pieces)
     drawn, faithful = draw_path(filter_, run, capacity.jumps)
     paths = lax.cond(

@@ -82,6 +82,14 @@ class TableRates(eqx.Module):
             context = context + parent[0] * handle.strides[position]
         return TableExits(self.table, handle, context + state[0], state)
 
+    def log_matrices(self, handle: TableHandle) -> Float[Array, "contexts from to"]:
+        """One node's rates; past its own contexts come other nodes'."""
+        table = self.table
+        cells = handle.windows.log_weights.offset + jnp.arange(table.span * table.width, dtype=jnp.int32)
+        return take(table.log_weights, jnp.minimum(cells, table.log_weights.size - 1)).reshape(
+            -1, table.width, table.width
+        )
+
     def typical_exit(self, handle: TableHandle, when: When, parents: Sequence[State]) -> Float[Array, ""]:
         return handle.typical
 
@@ -94,6 +102,11 @@ class TableExits:
 
     def fire(self, chosen: Bool[Array, "1 ..."], pick: Float[Array, "..."]) -> State:
         return where(chosen[0], self.jump(pick, pick), self._state)
+
+    @property
+    def context(self) -> Int[Array, "..."]:
+        """Which of the node's matrices is in force."""
+        return (self._row - self._state[0]) // self._table.width
 
     def log_rate(self, target: State) -> Float[Array, "..."]:
         return self._table.log_weight(self._windows, self._row, target[0])
@@ -131,12 +144,13 @@ class FunctionRates(eqx.Module):
     def at(self, handle: Int[Array, ""], when: When, parents: Sequence[State], state: State) -> "ChannelExits":
         epoch = None if self.factors is None else when.epoch(handle)
         used = [parent[: max(species, 1)] for parent, species in zip(parents, self.parent_species, strict=False)]
-        bounds = jnp.stack(pointwise(self._bounds, epoch, state, used))
+        rates = pointwise(self._bounds, epoch, state, used)
         fractions = None
         if self.smooth:
-            times = jnp.broadcast_to(jnp.asarray(when.time), bounds.shape[1:])
+            times, _ = jnp.broadcast_arrays(jnp.asarray(when.time), rates[0])
+            rates = tuple(jnp.broadcast_to(rate, times.shape) for rate in rates)
             fractions = jnp.stack(pointwise(self._fractions, times, state[0]))
-        return ChannelExits(self, state, bounds, fractions)
+        return ChannelExits(self, state, jnp.stack(rates), fractions)
 
     def typical_exit(self, handle: Int[Array, ""], when: When, parents: Sequence[State]) -> Float[Array, "..."]:
         """The exit rate at one of each species, from where most count processes are absorbed."""

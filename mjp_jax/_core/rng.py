@@ -52,7 +52,7 @@ class Stream(NamedTuple):
 
     @staticmethod
     def example_key() -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(Stream(np.uint32(0), np.uint32(0)).key)  # type: ignore[arg-type]
+        return jax.eval_shape(Stream(np.uint32(0), np.uint32(0)).key)
 
     def map_keys(self, function: Callable, *arguments: Any) -> Any:
         """Calls `function(key, *arguments)` in every lane."""
@@ -73,6 +73,6 @@ def _threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arr
 
 
 def _to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if jax.config.jax_enable_x64:
         return (bits.astype(float) + 1) * 2.0**-32
     return (lax.bitcast_convert_type(bits >> 8, jnp.int32) + 1).astype(float) * 2.0**-24

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .blanket import Blanket
-from .conditional import Conditional
+from .conditional import Conditional, PieceStep
 from .ffbs import ffbs
 from .gibbs import NodePath, path_from_skeleton, run_schedule
 from .gillespie import Proposal
@@ -24,7 +24,7 @@ from .particle_filter import Filter, draw_path, run_filter
 from .paths import Paths, where
 from .problem import Lanes, Problem, Site
 from .rates import PENALTY
-from .status import Capacity, Fault, Status, flag, flag_node
+from .status import Capacity, Fault, Status, flag_node
 
 _NETWORK_ATTEMPTS = 100
 _FILTER_ATTEMPTS = 8
@@ -54,7 +54,7 @@ def find_start(problem: Problem, lanes: Lanes, capacity: Capacity, particles: in
     def unfinished(carry: tuple[Start, Array, Array]) -> Bool[Array, ""]:
         start, effort, _ = carry
         # A penalty, unlike a dead end, may yet be worked off.
-        hopeful = (effort < attempts) | ((start.obstacle < flag(True, Fault.IMPOSSIBLE)) & (effort < _NETWORK_ATTEMPTS))
+        hopeful = (effort < attempts) | ((start.obstacle < Fault.IMPOSSIBLE.word) & (effort < _NETWORK_ATTEMPTS))
         return shared_any(~start.found & hopeful & ~start.status.overflows(capacity) & (start.status.fault == 0))
 
     def try_once(carry: tuple[Start, Array, Array]) -> tuple[Start, Array, Array]:
@@ -70,7 +70,7 @@ def find_start(problem: Problem, lanes: Lanes, capacity: Capacity, particles: in
                 imbalance=jnp.where(effort > 0, old.imbalance, new.imbalance),
             )
             # The true filter gets ever more jumps before the model is said to explode.
-            ran_away = shared_any(~new.found & (new.obstacle == flag(True, Fault.EXPLOSION)))
+            ran_away = shared_any(~new.found & (new.obstacle == Fault.EXPLOSION.word))
             effort = jnp.where(ran_away, jnp.where(limit < jump_limit, 0, attempts), effort + 1)
             limit = jnp.where(ran_away, 16 * jnp.minimum(limit, jump_limit // 16 + 1), limit)
         paths, found = where(old.found, old.paths, new.paths), old.found | new.found
@@ -87,13 +87,16 @@ def _search_sweep(problem: Problem, paths: Paths, lanes: Lanes, capacity: Capaci
         skeleton, fault = ffbs(model, lanes.stream.branch(site.node, 1), explain=True)
 
         def worst_factor(index: Array, worst: Array) -> Array:
-            step, state, target = model.step(index), tuple(row(skeleton, index)), tuple(row(skeleton, index + 1))
+            # With no length, a piece has no survival term that could be mistaken for a penalty.
+            piece = grid.piece(index)
+            step = PieceStep(blanket, lanes.subject, piece._replace(start=piece.stop))
+            state, target = tuple(row(skeleton, index)), tuple(row(skeleton, index + 1))
             log_move = jnp.where(step.moves, step.log_kernel(state, target), 0)
             return jnp.minimum(worst, step.log_potential(state) + log_move)
 
         first = tuple(skeleton[0])
         worst = lax.fori_loop(0, grid.length, worst_factor, model.log_initial(first) + model.log_initial_weight(first))
-        invalid = fault >= flag(True, Fault.EXPLOSION)
+        invalid = fault >= Fault.EXPLOSION.word
         obstacle = jnp.maximum(
             jnp.where(invalid, 0, fault), flag_node(~(worst > -PENALTY / 2), Fault.NO_SUPPORT, site.node)
         )
@@ -113,7 +116,7 @@ def _search_filter(
     run = run_filter(filter_, capacity.pieces)
     paths, found = draw_path(filter_, run, capacity.jumps)
     # Bold particles may run away by their own fault.
-    exploded = run.fault == flag(True, Fault.EXPLOSION)
-    obstacle = jnp.where(exploded & (effort == 0), run.fault, jnp.maximum(run.death, flag(True, Fault.IMPOSSIBLE)))
+    exploded = run.fault == Fault.EXPLOSION.word
+    obstacle = jnp.where(exploded & (effort == 0), run.fault, jnp.maximum(run.death, Fault.IMPOSSIBLE.word))
     status = Status.of(jnp.where(exploded, 0, run.fault), jnp.where(found, paths.jumps, 0), filter_.gaps)
     return Start(paths, found, obstacle, status, jnp.where(found, run.imbalance, jnp.inf))

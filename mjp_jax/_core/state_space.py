@@ -6,12 +6,26 @@
 kernel with row sums `R_k`. Lanes are the last axis of everything.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .rates import State
 from .rng import Stream
+
+
+class Kernels(NamedTuple):
+    """All the kernels that a model uses, off the diagonal, as plain numbers."""
+
+    stacked: Float[Array, "kernels*to from"]
+    scale: Float[Array, ""]
+    safe: Bool[Array, ""]  # no element is faint
+
+
+def faint(log_values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether a number is positive, yet so small that the product of two such could underflow."""
+    return (log_values > -jnp.inf) & (log_values < 0.45 * jnp.log(jnp.finfo(log_values.dtype).tiny))
 
 
 class Step(Protocol):
@@ -20,6 +34,9 @@ class Step(Protocol):
     def log_potential(self, state: State) -> Float[Array, "..."]: ...
 
     def log_kernel(self, state: State, target: State) -> Float[Array, "..."]: ...
+
+    def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
+        """The logarithm of weights times B."""
 
     def log_row_sum(self, state: State) -> Float[Array, "..."]: ...
 
@@ -39,6 +56,9 @@ class StateSpace(Protocol):
     states: int  # 0 if unbounded
 
     def step(self, index: Int[Array, ""]) -> Step: ...
+
+    def kernels(self) -> Kernels | None:
+        """None if matrix products would not pay."""
 
     def reference(self, index: Int[Array, ""] | int) -> State:
         """The current skeleton."""

@@ -28,10 +28,15 @@ class Fault(enum.IntEnum):
     BAD_EVIDENCE = 11
     BAD_DENSITY = 12  # the parameters have no finite density or gradient
 
+    @property
+    def word(self) -> int:
+        """The least fault word of this kind."""
+        return self << _DETAIL_BITS
+
 
 def flag(condition: Bool[Array, "..."], fault: Fault, detail: ArrayLike = 0) -> Int[Array, "..."]:
     """A fault word where the condition holds, else 0. Words combine by taking the maximum."""
-    return jnp.where(condition, (int(fault) << _DETAIL_BITS) + jnp.asarray(detail, jnp.int32), 0).astype(jnp.int32)
+    return jnp.where(condition, fault.word + jnp.asarray(detail, jnp.int32), 0).astype(jnp.int32)
 
 
 def flag_node(

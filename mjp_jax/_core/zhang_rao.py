@@ -35,10 +35,10 @@ def swap_rates(
 ) -> tuple[Float[Array, ""], Bool[Array, ""], list[tuple[Paths, Status]]]:
     """The chance of acceptance, the decision, and new paths under whichever rates are kept."""
     duration = current.ruler.to_elapsed(current.end).max()
-    old, new = (problem.families[0].rates.table.totals.max() + 1 / duration for problem in (current, proposed))  # type: ignore[union-attr]
+    old, new = (problem.families[0].rates.table.totals.max() + 1 / duration for problem in (current, proposed))
     tame = (jnp.maximum(old, new) <= _WILD_RATIO * jnp.minimum(old, new)) | ((old + new) * duration <= _HARMLESS_POINTS)
     tame &= (proposed.fault == 0) & (log_prior_ratio > -jnp.inf)
-    proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)  # type: ignore[assignment]
+    proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)
     virtual = Virtual(-jnp.ones(1), rate[None], jnp.zeros(1), jnp.zeros(1))
     problems = [eqx.tree_at(lambda problem: problem.virtual, problem, virtual) for problem in (proposed, current)]
     site = jax.tree.map(lambda leaf: leaf[0], current.everyone.groups[0])
@@ -55,11 +55,11 @@ def swap_rates(
     chance = jnp.where(tame, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
     accepted = uniform <= chance
 
-    blanket, results = Blanket(_pick(accepted, *problems), site), []  # type: ignore[arg-type]
+    blanket, results = Blanket(_pick(accepted, *problems), site), []
     for (paths, lanes, _), grid, pair in zip(batches, grids, filters, strict=True):
         skeleton = backward_sample(
             Conditional(blanket, paths, lanes.subject, grid), _pick(accepted, *pair), lanes.stream.branch(1)
-        )  # type: ignore[arg-type]
+        )
         path = Paths(*(part[None] for part in path_from_skeleton(grid, skeleton, paths)))
         results.append((path, Status.of(grid.fault, path.jumps, grid.needed)))
     return chance, accepted, results

@@ -22,15 +22,15 @@ _COMPILED: dict[Hashable, set[Capacity]] = {}
 
 
 def round_up(size: float) -> int:
-    """The next of 16, 24, 32, 48, ..., so that similar problems share compiled code."""
+    """The next of 16, 20, 24, 28, 32, 40, ..., so that similar problems share compiled code."""
     size = min(size, 2.0**40)
     power = 2 ** max(4, math.floor(math.log2(max(size, 1))))
-    return next(step for step in (power, power * 3 // 2, 2 * power) if step >= size)
+    return next(step for step in range(power, 2 * power + 1, power // 4) if step >= size)
 
 
 def with_margin(mean: float) -> int:
     """Room for the largest of many counts that are somewhat more spread than Poisson."""
-    return round_up(1.15 * mean + 9 * math.sqrt(mean) + 8)
+    return round_up(1.15 * mean + 8 * math.sqrt(mean) + 10)
 
 
 def expected_jumps(layout: Layout) -> np.ndarray:
@@ -61,7 +61,7 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
     rows = int(layout.rows_by_subject()[batch].max())
     around = max(jumps[blanket].sum() + spare[blanket[0]] for blanket in blankets(layout.graph.parents))
     boosted = 0 if layout.tape.boost is None else rows
-    return Capacity(with_margin(jumps.max()), round_up(with_margin(1.2 * around + boosted) + rows))
+    return Capacity(with_margin(jumps.max()), round_up(with_margin(around + boosted) + rows))
 
 
 def grow(capacity: Capacity, jumps: int, pieces: int) -> Capacity:
@@ -78,7 +78,7 @@ def reuse(signature: Hashable, wanted: Capacity) -> Capacity:
     close = [
         known
         for known in _COMPILED.get(signature, ())
-        if all(0.7 * w <= k <= 4 * w for k, w in zip(known, wanted, strict=True))
+        if all(0.8 * w <= k <= 4 * w for k, w in zip(known, wanted, strict=True))
     ]
     return min(close, default=wanted)
 
@@ -117,8 +117,10 @@ def check_memory(footprints: list[Footprint], capacities: list[Capacity], memory
     sizes = f"paths of up to {jumps:,} jumps on grids of up to {pieces:,} points"
     if needed > memory_limit:
         raise ValueError(
-            f"{sizes} need about {needed / 2**30:.3g} GiB of memory, over the limit of {memory_limit / 2**30:.3g} GiB; check "
-            "that the model does not explode, use fewer chains, particles or virtual jumps, or raise memory_limit (in bytes)"
+            f"{sizes} need about {needed / 2**30:.3g} GiB of memory, over the limit of {memory_limit / 2**30:.3g} GiB; "
+            "check "
+            "that the model does not explode, use fewer chains, particles or virtual jumps, or raise memory_limit (in "
+            "bytes)"
         )
     if any(
         max(f.per_jump // 3 * c.jumps, f.per_piece * c.pieces) > _LARGEST_ARRAY

@@ -1,13 +1,12 @@
 """Warnings for chains that disagree or do not move. They are cheap, since every run pays for them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._build.layout import Layout
 from .._core.paths import Paths
-from .._errors import ConvergenceWarning
+from .._errors import ConvergenceWarning, warn_caller
 from .._results import diagnostics
 from .._results.posterior import Posterior
 
@@ -19,7 +18,7 @@ _MORE = "run more warm-up and draws"
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=6)
+    warn_caller(message, ConvergenceWarning)
 
 
 def _remedy(method: str) -> str:
@@ -66,8 +65,10 @@ def warn_if_stuck(
                 if stuck.any(0).mean() > 0.5:
                     times = layout.subjects.t_min[subject] + layout.clock.to_elapsed(both[1:, place][stuck])
                     return warn(
-                        f"the path of {layout.graph.describe(node)}{layout.subjects.describe(subject)} did not move between times "
-                        f"{times.min():.6g} and {times.max():.6g}: in most chains, jumps there kept their times for {sweeps} sweeps; {_remedy(method)}"
+                        f"the path of {layout.graph.describe(node)}{layout.subjects.describe(subject)} did not move "
+                        "between times "
+                        f"{times.min():.6g} and {times.max():.6g}: in most chains, jumps there kept their times for "
+                        f"{sweeps} sweeps; {_remedy(method)}"
                     )
 
 

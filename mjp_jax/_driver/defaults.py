@@ -24,9 +24,10 @@ from .starts import SEARCH_PARTICLES, Pilot
 
 _FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than PGAS
 _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
+_FFBS_STATES_IF_ALONE = 100
 _MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
 _MOST_FILTER_PARTICLES = 1024
-_JUMPS_PER_GAP_THAT_STALL_PGAS = 100
+_JUMPS_PER_GAP_THAT_STALL_PGAS, _MOST_GUIDED_IMBALANCE = 100, 12
 
 
 class _Mixed(VirtualJumps):
@@ -36,12 +37,10 @@ class _Mixed(VirtualJumps):
     level: float = eqx.field(static=True)
 
     def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
-        return (
-            self.slope,
-            self.level * namespace(typical).minimum(typical, _MOST_LEVEL_JUMPS / duration),
-            2 / duration,
-            self.slope,
-        )
+        xp = namespace(typical)
+        capped = xp.minimum(typical, _MOST_LEVEL_JUMPS / duration)
+        slope = xp.where(typical > capped, 1.0, self.slope)
+        return slope, self.level * capped, 2 / duration, slope
 
 
 class Update(eqx.Module):
@@ -110,7 +109,8 @@ def check_method(layout: Layout, model: Model, method: Any) -> None:
     for node in layout.hidden_nodes:
         if isinstance(method, FFBS) and layout.graph.spaces[node].species:
             raise ValueError(
-                f"FFBS needs finitely many states, but {layout.graph.describe(node)} has unbounded counts; use PGAS, or leave method out"
+                f"FFBS needs finitely many states, but {layout.graph.describe(node)} has unbounded counts; use PGAS, "
+                "or leave method out"
             )
     if isinstance(method, ConditionalSMC) and not filter_is_exact(layout, model):
         raise ValueError("ConditionalSMC cannot take an ObservedPath together with Smooth rates; use PGAS")
@@ -125,11 +125,12 @@ def filter_particles(layout: Layout, pilots: list[Pilot]) -> int | None:
     wanted = 4 * worst if regenerates else summed
     balanced = wanted <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES
     jumps_per_gap = max(pilot.jumps.sum() for pilot in pilots) / layout.rows_by_subject(joint=True).max()
-    # Guided weights have long tails that a pilot can miss, so exact counts go to PGAS for as long as it mixes.
-    exact_counts = any(
+    # Guided weights have long tails that a pilot can miss, so exact counts need very even ones.
+    if any(
         (marks.known[marks.owner == node] >= 0).any() for node, space in enumerate(layout.graph.spaces) if space.species
-    )
-    if jumps_per_gap < _JUMPS_PER_GAP_THAT_STALL_PGAS and (exact_counts or not balanced):
+    ):
+        balanced &= worst < _MOST_GUIDED_IMBALANCE or jumps_per_gap >= _JUMPS_PER_GAP_THAT_STALL_PGAS
+    if not balanced and jumps_per_gap < _JUMPS_PER_GAP_THAT_STALL_PGAS:
         return None
     return int(2 ** np.ceil(np.log2(max(wanted, 16)))) if balanced else _MOST_FILTER_PARTICLES
 
@@ -144,11 +145,13 @@ def choose_update(
     if method is None and virtual is None and hidden_counts and pilots and filter_is_exact(layout, model):
         particles = filter_particles(layout, pilots)
         method = None if particles is None else ConditionalSMC(particles)
-    closely_observed = layout.rows_by_subject().max() > 2 + layout.typical_rates.max() * layout.duration / 4
+    closely_observed = layout.rows_by_subject().max() > 3 + layout.typical_rates.max() * layout.duration / 4
     ffbs_states = _FFBS_STATES_IF_CLOSELY_OBSERVED if closely_observed else _FFBS_STATES
+    # Without parents there is one rate matrix, and a step of FFBS is a single matrix product.
+    ffbs_states = _FFBS_STATES_IF_ALONE if layout.nodes == 1 else ffbs_states
 
     def choose(states: int) -> Method:
-        return method or (FFBS() if 0 < states <= ffbs_states else PGAS(8 if states else 16))
+        return method or (FFBS() if 0 < states <= ffbs_states else PGAS(16 if closely_observed or not states else 5))
 
     return Update(
         tuple((states, choose(states)) for states in sorted({space.states for space in spaces})), order == "random"
@@ -161,15 +164,15 @@ def choose_virtual(layout: Layout, virtual: Any, update: Update | None) -> list[
     for choice in given:
         if choice is not None and not isinstance(choice, VirtualJumps):
             raise ValueError(
-                f"virtual must be Uniformization, Homogeneous or Proportional, or a dict of them by node, not {choice!r}"
+                "virtual must be Uniformization, Homogeneous or Proportional, or a dict of them by node, not "
+                f"{choice!r}"
             )
 
     def default(node: int) -> VirtualJumps:
         if not layout.tabulated[node]:
             return _Mixed(1.0, 0.0)
-        return (
-            _Mixed(1.0, 2.0) if update and isinstance(update.of(graph.spaces[node].states), FFBS) else _Mixed(1.0, 1.0)
-        )
+        is_ffbs = update is not None and isinstance(update.of(graph.spaces[node].states), FFBS)
+        return _Mixed(0.25, 3.0) if is_ffbs else _Mixed(0.25, 1.0)
 
     return [default(node) if choice is None else choice for node, choice in enumerate(given)]
 

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ import jax
 from .._arrays import float_bits, is_traced, whole_number
 from .._build.layout import Layout
 from .._core.rng import Stream
+from .._errors import warn_caller
 from .._results.description import Description
 from .._results.posterior import Posterior, assemble
 from . import devices
@@ -147,8 +147,10 @@ class Job(abc.ABC):
         needed = 4 * elements * settings.chains * settings.draws
         if needed > settings.memory_limit:
             raise ValueError(
-                f"the draws would need about {needed / 2**30:.3g} GiB of memory, over the limit of {settings.memory_limit / 2**30:.3g} GiB; "
-                "keep fewer draws or times, pass a checkpoint folder to keep them on disk, or raise memory_limit (in bytes)"
+                f"the draws would need about {needed / 2**30:.3g} GiB of memory, over the limit of "
+                f"{settings.memory_limit / 2**30:.3g} GiB; "
+                "keep fewer draws or times, pass a checkpoint folder to keep them on disk, or raise memory_limit (in "
+                "bytes)"
             )
 
     def run(self) -> Posterior:
@@ -163,7 +165,8 @@ class Job(abc.ABC):
             manifest, fingerprint = store.manifest(), self._fingerprint
             if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
                 raise ValueError(
-                    f"the checkpoint in {store.folder} is of a run with different {changed}; repeat that run's call, or give a new folder"
+                    f"the checkpoint in {store.folder} is of a run with different {changed}; repeat that run's call, "
+                    "or give a new folder"
                 )
             snapshot = store.snapshot()
             devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
@@ -203,7 +206,7 @@ class Job(abc.ABC):
         except KeyboardInterrupt:
             if store.durable or store.draws == 0:
                 raise
-            warnings.warn(f"interrupted: the result has {store.draws} of {settings.draws} draws", stacklevel=4)
+            warn_caller(f"interrupted: the result has {store.draws} of {settings.draws} draws")
         finally:
             bar.close()
         devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it

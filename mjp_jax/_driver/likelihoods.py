@@ -125,7 +125,7 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
         for group, sites in enumerate(groups)
         for position, node in enumerate(sites.blanket[:, 0])
     }
-    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
+    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
     return layout.graph.by_name(_statistics(bind(layout, model, None), to_core(layout, path), places).__getitem__)
 
@@ -209,7 +209,8 @@ def particle_log_likelihood(
     value = _unless_faulty(layout, value, fault)
     if not is_traced(death) and (entry := decode(int(death))[1]):
         warnings.warn(
-            f"all particles failed at {describe_entry(layout, entry)}; use more particles, or check that it is possible",
+            f"all particles failed at {describe_entry(layout, entry)}; use more particles, or check that it is "
+            "possible",
             stacklevel=2,
         )
     return value

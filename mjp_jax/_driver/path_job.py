@@ -77,7 +77,7 @@ class PathJob(Job):
         return lambda capacities: sizing.check_memory(footprints, list(capacities), self.settings.memory_limit)
 
     def resumed(self, snapshot: Snapshot, extra: Any = None) -> tuple[Carry, Capacities]:
-        structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))  # type: ignore[arg-type]
+        structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))
         return jax.tree.unflatten(structure, snapshot.leaves), tuple(
             Capacity(*sizes) for sizes in snapshot.choices["capacities"]
         )

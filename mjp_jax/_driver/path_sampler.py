@@ -176,4 +176,4 @@ def path_sampler(
             raise_on_fault(layout, int(status.fault))
         return PathState(to_user(layout, paths), state.valid & ~overflow & ~info.fault), info
 
-    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+    return SamplingAlgorithm(init, step)

@@ -1,4 +1,4 @@
-"""Runs a kernel in chunks of sweeps, on all devices. A chunk that overflows is run again, larger, from the same state."""
+"""Runs a kernel in chunks of sweeps. A chunk that overflows is run again, larger, from the same state."""
 
 import abc
 import functools
@@ -150,7 +150,7 @@ class Chains:
         return {field: jax.tree.structure(tree) for field, tree in records.items()}
 
     def advance(self, first: int, most: int) -> tuple[int, dict[str, Any], Callable[[], None]]:
-        """Runs up to `most` sweeps. Returns how many, their records on the devices, and a call that adopts the new state."""
+        """Runs up to `most` sweeps. Returns how many, their records, and a call that adopts the new state."""
         count = min(most, self._sweeps)
         while True:
             began = time.perf_counter()

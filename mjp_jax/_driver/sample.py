@@ -59,8 +59,10 @@ def _check_resolution(layout: Layout, model: Model) -> None:
     for node, scale in enumerate(exit_scales(layout.graph.models(model))):
         if scale.largest * layout.clock.tick_length[-1] > FASTEST_RATE_PER_TICK:
             raise ValueError(
-                f"{layout.graph.describe(node)} has an exit rate of {scale.largest:.3g}, too fast to resolve over an interval of "
-                f"{layout.duration:.3g}, and its jumps could explode in memory; check the units, shorten the interval, or turn on float64"
+                f"{layout.graph.describe(node)} has an exit rate of {scale.largest:.3g}, too fast to resolve over an "
+                "interval of "
+                f"{layout.duration:.3g}, and its jumps could explode in memory; check the units, shorten the interval, "
+                "or turn on float64"
             )
 
 
@@ -140,9 +142,10 @@ class _SampleJob(PathJob):
         if any(
             isinstance(choice, Homogeneous) and choice.theta * self.layout.duration < min(1 / sweeps, 0.01)
             for choice in given
-        ):  # type: ignore[operator]
+        ):
             warn(
-                "the chains do not move: theta gives less than one virtual jump in the whole run; raise it, or leave virtual out"
+                "the chains do not move: theta gives less than one virtual jump in the whole run; raise it, or leave "
+                "virtual out"
             )
 
 

@@ -41,7 +41,8 @@ def node_paths(layout: Layout, path: Any) -> list[Path]:
             raise ValueError(f"the path of {name} has other states than the model; give a path of this model")
         if (own.t_min, own.t_max) != layout.interval:
             raise ValueError(
-                f"the path of {name} is not on the interval {layout.subjects.interval(0)}; give the same t_min and t_max"
+                f"the path of {name} is not on the interval {layout.subjects.interval(0)}; give the same t_min and "
+                "t_max"
             )
     return paths
 

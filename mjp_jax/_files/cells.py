@@ -90,7 +90,8 @@ def decimal_mark(table: Table, columns: list[Any]) -> str:
     if len(doubtful := having[unusual]):
         raise table.error(
             doubtful.index[0],
-            f"{doubtful.iloc[0]!r} may have a decimal mark or a thousands separator; give --decimal point or --decimal comma",
+            f"{doubtful.iloc[0]!r} may have a decimal mark or a thousands separator; give --decimal point or --decimal "
+            "comma",
         )
     return usual
 
@@ -170,13 +171,15 @@ def dates(table: Table, column: Any, name: str, order: str | None) -> Any:
                 choices = " or ".join(f"--date-order {each}" for each in whole)
                 raise table.error(
                     row,
-                    f"the date {column[row]!r} is ambiguous, and no other row tells the day from the month; give {choices}",
+                    f"the date {column[row]!r} is ambiguous, and no other row tells the day from the month; give "
+                    f"{choices}",
                 )
         days[rest] = max(readings.values(), key=lambda reading: reading.notna().sum())
     if days.isna().any():
         row = days.isna().idxmax()
         raise table.error(
             row,
-            f"{column[row]!r} in column {name!r} is not a date like the others; write times as numbers, or as 2020-04-03",
+            f"{column[row]!r} in column {name!r} is not a date like the others; write times as numbers, or as "
+            "2020-04-03",
         )
     return days

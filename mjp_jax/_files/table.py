@@ -61,16 +61,18 @@ def _decodes(data: bytes, encoding: str) -> str | None:
 
 
 def _code_page(data: bytes, expected: Sequence[str]) -> str | None:
-    """The one under which the most expected words appear, and then the least garbled."""
-    from charset_normalizer.md import mess_ratio
+    """The one under which the most expected words appear; then Western European for Latin text, or the least garbled."""
+    from charset_normalizer import from_bytes
 
     unusual = b"\n".join(itertools.islice((line for line in io.BytesIO(data) if not line.isascii()), 500))
-    readings = {page: text for page in _CODE_PAGES if (text := _decodes(unusual, page)) is not None}
+    readings = {page: folded(text) for page in _CODE_PAGES if (text := _decodes(unusual, page)) is not None}
+    # Latin text has its accents one or two at a time, and no statistics tell its code pages apart on a few labels.
+    is_latin = not re.search(rb"[\x80-\xff]{4}", unusual)
+    detected = None if is_latin else from_bytes(unusual, cp_isolation=list(readings)).best()
+    likeliest = detected.encoding if detected else "cp1252"
 
-    def fitness(page: str) -> tuple[int, float]:
-        words = set(re.findall(r"[^\s,;|\"]*[^\x00-\x7f][^\s,;|\"]*", readings[page]))
-        found = sum(folded(word) in folded(readings[page]) for word in expected if not word.isascii())
-        return found, -round(mess_ratio(" ".join(sorted(words)), 1.0) * 2)
+    def fitness(page: str) -> tuple[int, bool]:
+        return sum(folded(word) in readings[page] for word in expected), page == likeliest
 
     return max(readings, key=fitness, default=None)
 
@@ -158,7 +160,8 @@ def _records(
                 cell.count(delimiter) >= width - 1 and "\n" in cell for cell in record
             ):
                 raise ValueError(
-                    f"{name}, row {row}: a quotation mark is not closed, and swallows the rows below; close or remove it"
+                    f"{name}, row {row}: a quotation mark is not closed, and swallows the rows below; close or remove "
+                    "it"
                 )
             if any(map(str.strip, record)) and record != header:
                 yield row, record + [""] * (width - len(record))
@@ -171,7 +174,8 @@ def _records(
 
 def _too_large(name: str) -> ValueError:
     return ValueError(
-        f"{name} is over the limit of {MOST_ROWS:,} rows or {MOST_BYTES // 2**30} GiB; keep only the columns and subjects that you need"
+        f"{name} is over the limit of {MOST_ROWS:,} rows or {MOST_BYTES // 2**30} GiB; keep only the columns and "
+        "subjects that you need"
     )
 
 

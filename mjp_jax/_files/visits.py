@@ -17,8 +17,9 @@ def _rows(count: int) -> str:
 
 
 def _one_spelling(column: Any, preferred: Sequence[str] = ()) -> Any:
-    """Labels that differ only in letter case become one."""
-    spelling = {text.casefold(): text for text in [*sorted(column.unique(), reverse=True), *preferred]}
+    """Labels that differ only in letter case become one: the preferred, or the commonest."""
+    by_frequency = [text for _, text in sorted((count, text) for text, count in column.value_counts().items())]
+    spelling = {text.casefold(): text for text in [*by_frequency, *preferred]}
     return cells.by_value(column, lambda text: text if text in preferred else spelling[text.casefold()])
 
 
@@ -49,7 +50,8 @@ def _covariate(table: Table, column: Any, name: str, decimal: str) -> dict[str, 
     if len(levels) >= _MOST_LEVELS or not levels:
         raise table.error(
             column.index[0],
-            f"column {name!r} has {len(levels) + 1} different words; a covariate needs numbers, or 2 to {_MOST_LEVELS} levels",
+            f"column {name!r} has {len(levels) + 1} different words; a covariate needs numbers, or 2 to {_MOST_LEVELS} "
+            "levels",
         )
     table.notes.append(f"the levels of {name!r} are compared with {reference!r}")
     return {f"{name}={level}": (column == level).astype(float) for level in levels}
@@ -110,7 +112,8 @@ def read(
         row = listed.idxmin()
         raise table.error(
             row,
-            f"the state {visits.state[row]!r} is not one of {known}; correct it, or add it to the transitions or the sets of states",
+            f"the state {visits.state[row]!r} is not one of {known}; correct it, or add it to the transitions or the "
+            "sets of states",
         )
     for name, column in zip(names[3:], given, strict=True):
         for own, values in _covariate(table, column, name, mark).items():
@@ -129,7 +132,8 @@ def read(
         visits[covariates] = visits.groupby("subject")[covariates].ffill()
         if (unknown := visits[covariates].isna().any(axis=1)).any():
             table.notes.append(
-                f"left out {_rows(int(unknown.sum()))} with a missing covariate and no earlier value (the first is row {unknown.idxmax()})"
+                f"left out {_rows(int(unknown.sum()))} with a missing covariate and no earlier value (the first is row "
+                f"{unknown.idxmax()})"
             )
             visits = visits[~unknown]
     if (repeated := visits.duplicated()).any():

@@ -34,10 +34,10 @@ def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
     if subjects is None:
         where, coordinates["time"] = ("time",), at
     elif at.ndim == 1:
-        where = ("point",)  # type: ignore[assignment]
+        where = ("point",)
         coordinates |= {"time": (where, at), "subject_of_point": (where, subjects[posterior._description.at_subjects])}
     else:
-        where = ("subject", "point")  # type: ignore[assignment]
+        where = ("subject", "point")
         coordinates["time"] = (where, at)
 
     variables: dict[str, tuple] = {}
@@ -77,4 +77,4 @@ def to_arviz(posterior: Posterior, state_names: Any) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
     groups = {"posterior": _draws(posterior, state_names)} | sample_stats(posterior)
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)  # type: ignore[arg-type]
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

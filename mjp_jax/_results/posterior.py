@@ -25,7 +25,7 @@ class Quantities(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws as NumPy arrays with [chain, draw] in front, and then [subject] in a cohort; for a CTBN, dicts of them by node.
+    """NumPy draws with [chain, draw] in front, and then [subject] in a cohort; for a CTBN, dicts by node.
 
     `states[chain, draw, time]` is the state at each time in `at`, with a last axis of species for counts.
     `jumps[chain, draw]` counts the jumps, and `dwell[chain, draw, state]` is the time in each finite state.

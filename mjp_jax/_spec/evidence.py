@@ -114,7 +114,8 @@ def _known_states(states: HostOrTraced, space: Space, species: tuple[int, ...] |
         states = states.reshape(len(states), len(counted))
     if states.shape[1:] != (len(counted),):
         raise ValueError(
-            f"counts must have shape [time, {len(counted)} species], not {states.shape}; pass species= if only some were counted"
+            f"counts must have shape [time, {len(counted)} species], not {states.shape}; pass species= if only some "
+            "were counted"
         )
     check_counts(states, "the observed counts")
     xp = namespace(states)

@@ -84,7 +84,7 @@ class MJP(eqx.Module):
             check_probabilities(self.initial, "the initial probabilities")
         if not callable(rates):
             _check_rates(self.rates)
-            self.check_initial(np.shape(self.rates)[-1])  # type: ignore[arg-type]
+            self.check_initial(np.shape(self.rates)[-1])
 
     def check_initial(self, states: int) -> None:
         if np.ndim(self.initial) == 0:

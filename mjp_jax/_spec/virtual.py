@@ -1,4 +1,4 @@
-"""How virtual jumps are added. Each choice sets the rate R, above the exit rate Q, of true and virtual jumps together."""
+"""How virtual jumps are added. Each choice sets R, the rate of true and virtual jumps together, above Q."""
 
 import abc
 from typing import Any
@@ -22,7 +22,7 @@ def _above(value: Any, least: float, name: str) -> Any:
 class VirtualJumps(eqx.Module):
     @abc.abstractmethod
     def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
-        """The slope, base, floor and idle factor of the core's `Virtual`, for a node whose typical exit rate is given (0 if unknown)."""
+        """The fields of the core's `Virtual`, for a node with this typical exit rate (0 if unknown)."""
 
 
 class Uniformization(VirtualJumps):

@@ -82,7 +82,8 @@ class _FitJob(PathJob):
         prior = np.asarray(log_prior(init))
         if prior.size != 1 or not np.isfinite(prior).all():
             raise ValueError(
-                f"log_prior(init) is {prior}; return one finite number, by summing if need be, and start inside the prior"
+                f"log_prior(init) is {prior}; return one finite number, by summing if need be, and start inside the "
+                "prior"
             )
         model, evidence = _built(build, init)
         super().__init__(stream, make_layout(model, evidence, *interval), model, evidence, settings)
@@ -96,7 +97,8 @@ class _FitJob(PathJob):
             moved = False  # init lies at the edge of what makes a model
         if moved:
             raise ValueError(
-                "the times, exact states or graph from build change with the parameters; only rates, initial laws and likelihoods may"
+                "the times, exact states or graph from build change with the parameters; only rates, initial laws and "
+                "likelihoods may"
             )
         self._check_method(method)
         raise_on_fault(
@@ -165,12 +167,12 @@ class _FitJob(PathJob):
     def _kernel(self) -> FitKernel:
         method = self._method
         if isinstance(method, MarginalNUTS):
-            return MarginalKernel(*self._common, make_plan(self.layout, self.batches))  # type: ignore[call-arg]
+            return MarginalKernel(*self._common, make_plan(self.layout, self.batches))
         if isinstance(method, ZhangRao):
-            return ZhangRaoKernel(*self._common, method.steps)  # type: ignore[call-arg]
+            return ZhangRaoKernel(*self._common, method.steps)
         if isinstance(method, PMMH):
-            return PMMHKernel(*self._common, self._particles, method.guided)  # type: ignore[call-arg]
-        return GibbsKernel(*self._common, self._update)  # type: ignore[call-arg]
+            return PMMHKernel(*self._common, self._particles, method.guided)
+        return GibbsKernel(*self._common, self._update)
 
     def begin(self, snapshot: Snapshot | None) -> Chains:
         layout, settings = self.layout, self.settings
@@ -210,11 +212,11 @@ class _FitJob(PathJob):
             Estimate(np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))
             if isinstance(method, PMMH)
             else None
-        )  # type: ignore[arg-type]
+        )
         first_tuning = (
             tuning.restart(1.0, np.eye(size) * 0.05**2) if kernel.random_walk else tuning.restart(0.1, np.eye(size))
         )
-        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False), estimate)  # type: ignore[arg-type]
+        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False), estimate)
         if snapshot is not None:
             carry, capacities = self.resumed(snapshot, state)
         elif isinstance(method, MarginalNUTS):
@@ -239,7 +241,7 @@ class _FitJob(PathJob):
         def blank(lanes: int) -> Any:
             nodes = self.layout.nodes
             ticks = np.broadcast_to(np.array([0, never()], jnp.result_type(int))[:, None], (nodes, 2, lanes))
-            return Paths(ticks, np.zeros((nodes, 2, 1, lanes), np.int32), np.zeros((nodes, lanes), np.int32))  # type: ignore[arg-type]
+            return Paths(ticks, np.zeros((nodes, 2, 1, lanes), np.int32), np.zeros((nodes, lanes), np.int32))
 
         return self._for_all_chains(tuple(blank(len(batch)) for batch in self.batches))
 
@@ -298,11 +300,13 @@ class _FitJob(PathJob):
         stats = posterior.sampler_stats
         if stats["acceptance_rate"].size >= 100 and stats["acceptance_rate"].mean() < 0.01:
             warn(
-                "the parameters do not move: under 1% of proposals are accepted; run more warm-up, or use more particles"
+                "the parameters do not move: under 1% of proposals are accepted; run more warm-up, or use more "
+                "particles"
             )
         if (share := stats["diverging"].mean()) > _DIVERGENT_SHARE:
             warn(
-                f"{share:.1%} of NUTS transitions diverged, so tails may be missed; use firmer priors or more warm-up, and centre any covariates"
+                f"{share:.1%} of NUTS transitions diverged, so tails may be missed; use firmer priors or more warm-up, "
+                "and centre any covariates"
             )
 
 

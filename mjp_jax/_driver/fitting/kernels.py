@@ -254,7 +254,7 @@ class PMMHKernel(FitKernel):
         fault = jnp.max(jnp.concatenate([run.fault for run in runs]))
         estimate = Estimate(
             log_prior + sum(run.log_evidence.sum() for run in runs), work, sum(run.imbalance[0].sum() for run in runs)
-        )  # type: ignore[arg-type]
+        )
         valid = (
             plausible
             & (fault == 0)
@@ -275,7 +275,7 @@ class PMMHKernel(FitKernel):
 
         new, accepted = lax.cond(shared_any(accepted), replay, lambda: (list(paths), accepted))
         # These faults are the model's own, whatever the parameters; the others only rule the proposal out.
-        is_error = (fault >= flag(True, Fault.BOUND_VIOLATED)) & (fault < flag(True, Fault.BAD_INITIAL)) & plausible
+        is_error = (fault >= Fault.BOUND_VIOLATED.word) & (fault < Fault.BAD_INITIAL.word) & plausible
         unborn = ~accepted & (held.log_posterior == -jnp.inf) & (sweep.iteration >= self.warmup)
         death = jnp.maximum(fault, jnp.max(jnp.concatenate([run.death for run in runs])))
         word = jnp.where(is_error, fault, jnp.where(unborn, death, 0))

@@ -33,7 +33,7 @@ def _dual_averaging(target: float) -> Any:
 def restart(step_size: float, covariance: np.ndarray) -> Tuning:
     averaging = jax.tree.map(np.asarray, _dual_averaging(0.5)[0](step_size))
     zeros: Any = (np.zeros(()), np.zeros(()), np.zeros(len(covariance)), np.zeros_like(covariance))
-    return Tuning(averaging, covariance, *zeros)  # type: ignore[arg-type]
+    return Tuning(averaging, covariance, *zeros)
 
 
 def observe(
