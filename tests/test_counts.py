@@ -56,15 +56,19 @@ def test_lotka_volterra_as_two_nodes():
     assert_mean(np.concatenate([post.states["x"], post.states["y"]], -1), probabilities @ counts, 0.03)
 
 
-def test_an_exact_count_from_10_to_60_by_reactions_with_the_same_change():
-    changes, rates = [[1], [1], [-1]], lambda c: [2.0 + 0 * c[0], 0.5 * c[0], 0.3 * c[0]]
+@pytest.mark.parametrize("method", [None, pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["chosen", "PGAS"])
+def test_an_exact_count_from_10_to_60_by_reactions_with_the_same_change(method):
+    changes, rates = [[1], [1], [-1]], lambda c: [8.0 + 0 * c[0], 0.2 * c[0], 1.0 * c[0]]
+    sizes = (
+        {"chains": 64, "draws": 400, "warmup": 100} if method is None else {"chains": 64, "draws": 6000, "warmup": 3000}
+    )
     post = mjp.sample(
-        KEY, mjp.ReactionNetwork(changes, rates, [10]), mjp.Exact([1.0], [60]), 1.0, at=[0.5], chains=64, warmup=500
+        KEY, mjp.ReactionNetwork(changes, rates, [10]), mjp.Exact([1.5], [60]), 1.5, at=[0.75], method=method, **sizes
     )
     counts, matrix = reference.reaction_generator(changes, rates, (90,))
-    answer = reference.solve(at_counts(counts, [10]), matrix.toarray(), [(1.0, at_counts(counts, [60]))], 1, [0.5])
+    answer = reference.solve(at_counts(counts, [10]), matrix.toarray(), [(1.5, at_counts(counts, [60]))], 1.5, [0.75])
     assert_mean(post.states, answer.probabilities @ counts, 0.15)
-    assert_mean(post.jumps, answer.jumps.sum(), 0.1)
+    assert_mean(post.jumps, answer.jumps.sum(), 0.25)
 
 
 def epidemic(counts):

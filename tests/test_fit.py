@@ -194,9 +194,9 @@ def test_the_strength_of_a_season(method):
         ), mjp.Exact(times, seen)
 
     def answer_at(strength):
-        matrix = lambda t: generator(
-            np.diag(np.full(29, 6 * season(t, strength, np)), 1) + np.diag(2.0 * counts[1:], -1)
-        )
+        def matrix(t):
+            return generator(np.diag(np.full(29, 6 * season(t, strength, np)), 1) + np.diag(2.0 * counts[1:], -1))
+
         return reference.solve(
             indicator([2], 30),
             matrix,

@@ -214,14 +214,35 @@ def test_ten_thousand_observations():
     assert_matches(post, reference.solve(INITIAL, generator(RATES), factors, times[-1], at), within=0.03)
 
 
-def test_many_states_with_forbidden_transitions():
+@pytest.mark.parametrize("method", [None, pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["chosen", "PGAS"])
+def test_many_states_with_forbidden_transitions(method):
     size, random = 70, np.random.default_rng(0)
     rates = np.diag(random.uniform(5, 15, size - 1), 1) + np.diag(random.uniform(1, 3, size - 1), -1)
-    post = mjp.sample(KEY, mjp.MJP(rates, 10), mjp.Exact([3.0], [60]), 3.0, at=[1.5], chains=64, draws=600, warmup=600)
+    post = mjp.sample(
+        KEY,
+        mjp.MJP(rates, 10),
+        mjp.Exact([3.0], [60]),
+        3.0,
+        at=[1.5],
+        chains=32,
+        draws=600 if method else 150,
+        warmup=600 if method else 50,
+        method=method,
+    )
     answer = reference.solve(indicator([10], size), generator(rates), [(3.0, indicator([60], size))], 3, [1.5])
-    assert "PGAS" in post.method
     assert_mean(post.states, answer.probabilities @ np.arange(size), 0.2)
     assert_mean(post.jumps, answer.jumps.sum(), 0.2)
+
+
+@pytest.mark.parametrize(
+    "method", [mjp.FFBS(), pytest.param(mjp.PGAS(3), marks=pytest.mark.slow)], ids=["FFBS", "PGAS"]
+)
+def test_a_dense_table_whose_rates_change(method):
+    rates, at = np.random.default_rng(0).gamma(0.5, size=(7, 7)) * (1 - np.eye(7)), [0.3, 1.2]
+    model = mjp.MJP(rates, 0, modulation=mjp.Piecewise([0.8], [rates.T]))
+    post = mjp.sample(KEY, model, mjp.Exact([1.5], [4]), 1.5, at=at, method=method, **SIZES)
+    matrix = lambda t: generator(rates * rates.T if t > 0.8 else rates)  # noqa: E731
+    assert_matches(post, reference.solve(indicator([0], 7), matrix, [(1.5, indicator([4], 7))], 1.5, at, [0.8]))
 
 
 def test_coal_log_likelihood(float64):

@@ -24,7 +24,14 @@ def forecast(
     def cross(index: Array, walkers: Walkers) -> Walkers:
         start, row = (jnp.minimum(first + index + step, last) for step in (0, 1))
         gap = Gap(
-            tape, row, take(tape.tick, start), lanes.subject, lanes.stream.branch(index), positions(1), jump_limit
+            tape,
+            row,
+            take(tape.tick, start),
+            take(tape.tick, row),
+            lanes.subject,
+            lanes.stream.branch(index),
+            positions(1),
+            jump_limit,
         )
         return cross_gap(problem, gap, walkers, Proposal(thinning=thinning))[0]
 

@@ -27,23 +27,28 @@ _PATIENCE, _HOPELESS = 2**18, 16
 
 
 class Gap(NamedTuple):
-    """The stretch of a tape that ends at `row`."""
+    """The stretch of a tape that leads up to `row`, or a part of it that ends in a pin."""
 
     tape: Tape
     row: Int[Array, " lanes"]
     start: Int[Array, " lanes"]
+    stop: Int[Array, " lanes"]
     subject: Int[Array, " lanes"]
     stream: Stream
     particle: Int[Array, "particles #lanes"]
     jump_limit: Int[Array, "#lanes"]
+    reaches_row: Bool[Array, ""] | bool = True
+    pin: Int[Array, "nodes width lanes"] | None = None  # the state that must be met at the stop; -1 where any will do
 
     @property
-    def stop(self) -> Int[Array, " lanes"]:
-        return take(self.tape.tick, self.row)
+    def entry(self) -> Int[Array, " lanes"]:
+        return take(self.tape.entry, self.row) * self.reaches_row
 
     @property
     def forced(self) -> Bool[Array, " lanes"]:
-        return jnp.zeros_like(self.row, bool) if self.tape.forced is None else take(self.tape.forced, self.row)
+        if self.tape.forced is None:
+            return jnp.zeros_like(self.row, bool)
+        return take(self.tape.forced, self.row) & self.reaches_row
 
     def aim(self, member: Member, tick: Int[Array, "..."]) -> Aim:
         time_left = jnp.maximum(self.stop - tick, 1) * self.tape.tick_length_at(self.row)
@@ -52,7 +57,9 @@ class Gap(NamedTuple):
         _, nodes, width = self.tape.aim.shape
         place = self.row * nodes + member.node
         state = tuple(take(self.tape.aim, place * width + part) for part in range(member.family.width))
-        return Aim(state, time_left + take(self.tape.aim_delay, place))
+        if self.pin is not None:
+            state = tuple(jnp.where(pin < 0, own, pin) for own, pin in zip(state, self.pin[member.node], strict=False))
+        return Aim(state, time_left + take(self.tape.aim_delay, place) * self.reaches_row)
 
 
 class Proposal(NamedTuple):
@@ -221,7 +228,7 @@ def record_change(
 def observe(problem: Problem, gap: Gap, walkers: Walkers) -> Walkers:
     """Weighs the walkers by the row's observation, and makes the jump that it forces, if any."""
     states, log_weights, fault, cursors, record = walkers
-    entry, observed = take(gap.tape.entry, gap.row), take(gap.tape.node, gap.row)
+    entry, observed = gap.entry, take(gap.tape.node, gap.row)
     when = problem.when(gap.tape, gap.row, gap.stop, gap.subject)
 
     def at_node(member: Member) -> tuple:
@@ -237,6 +244,9 @@ def observe(problem: Problem, gap: Gap, walkers: Walkers) -> Walkers:
 
     new_states, terms, words = map_nodes(problem, at_node, states)
     live = log_weights > -jnp.inf
+    if gap.pin is not None:
+        missed = (gap.pin[:, :, None] >= 0) & (gap.pin[:, :, None] != states)
+        live &= ~largest(missed.reshape(-1, *live.shape))
     if cursors is not None:
         cursors = cursors + (gap.forced & (positions(problem.nodes) == observed))
     if record is not None and gap.tape.forced is not None:

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import positions
+from .lanes import once, positions
 from .rates import State
 from .rng import Stream
 
 _LEAST_TILT = 0.05  # every possible reaction stays possible
 _RIDGE = 1e-4  # conserved sums make the covariance singular
 _DENSE_SPECIES = 8  # beyond this, the species' covariances are ignored
+_NEWTON_STEPS, _NEWTON_SPECIES = 2, 4
+_STRONGEST_PULL = 1e15
 
 
 class Aim(NamedTuple):
@@ -27,6 +29,21 @@ class Aim(NamedTuple):
 
 
 def conditioned_tilt(
+    changes: tuple[tuple[int, ...], ...], rates: Float[Array, "reactions ..."], state: State, aim: Aim
+) -> Float[Array, "reactions ..."]:
+    """Factors on the rates under which the expected change is the one needed.
+
+    Far from the mean, opposite reactions should be scaled by k and 1 / k, and not by 1 + z and 1 - z. A few damped
+    Newton steps come close to that.
+    """
+    tilt = jnp.ones_like(rates)
+    for _ in range(_NEWTON_STEPS if len(changes[0]) <= _NEWTON_SPECIES else 0):
+        step = _linear_correction(changes, rates * tilt, state, aim)
+        tilt = once(tilt * jnp.where(step > 0, 1 + step, 1 / (1 - step)))
+    return tilt * jnp.maximum(1 + _linear_correction(changes, rates * tilt, state, aim), _LEAST_TILT)
+
+
+def _linear_correction(
     changes: tuple[tuple[int, ...], ...], rates: Float[Array, "reactions ..."], state: State, aim: Aim
 ) -> Float[Array, "reactions ..."]:
     change = np.array(changes)
@@ -47,8 +64,8 @@ def conditioned_tilt(
         pull = _solve([[covariance(a, b) for b in species] for a in species], shortfall)
     else:
         pull = [shortfall[a] / covariance(a, a) for a in species]
-    tilt = jnp.stack([1 + combine(reaction, pull) for reaction in change])
-    return jnp.where(jnp.isfinite(tilt), jnp.maximum(tilt, _LEAST_TILT), 1)
+    pull = once([jnp.where(jnp.abs(part) < _STRONGEST_PULL, part, 0) for part in pull])
+    return jnp.stack([combine(reaction, pull) for reaction in change])
 
 
 def _solve(matrix: list[list[Array]], right: list[Array]) -> list[Array]:

@@ -7,6 +7,7 @@ update. No particle's jumps are stored: the one line of ancestors that is chosen
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,7 +18,11 @@ from .paths import Paths
 from .paths import where as where_paths
 from .problem import Lanes, Problem
 from .resampling import resample
+from .rng import Stream
 from .status import Capacity, Fault, Status, flag
+
+_PARTS = (1, 2, 3, 3, 4, 6)
+MOST_PARTS = max(_PARTS)
 
 
 class Filter(NamedTuple):
@@ -29,14 +34,39 @@ class Filter(NamedTuple):
     proposal: Proposal
     jump_limit: Int[Array, "#lanes"]  # on the sum, over gaps, of the most jumps that any particle makes
     reference: Paths | None = None
+    parts: Int[Array, ""] | None = None  # into how many blocks the reference pins each gap that has an aim
 
     def gap(self, index: Int[Array, ""], particle: Array, jump_limit: Array) -> Gap:
         tape = self.problem.joint_tape
         assert tape is not None
         first, last = tape.span(0, self.lanes.subject)
-        start = jnp.where(index > 0, take(tape.tick, jnp.clip(first + index - 1, 0, last)), 0)
-        stream = self.lanes.stream.branch(0, index)
-        return Gap(tape, jnp.minimum(first + index, last), start, self.lanes.subject, stream, particle, jump_limit)
+        step = index if self.parts is None else index // self.parts
+        row = jnp.minimum(first + step, last)
+        start, stop = jnp.where(step > 0, take(tape.tick, jnp.clip(first + step - 1, 0, last)), 0), take(tape.tick, row)
+        gap = Gap(tape, row, start, stop, self.lanes.subject, self.lanes.stream.branch(0, index), particle, jump_limit)
+        if self.parts is None:
+            return gap
+
+        assert self.reference is not None and tape.aim is not None
+        part, counted = index % self.parts, np.zeros((self.problem.nodes, 1, 1), bool)
+        for family in self.problem.families:
+            counted[list(family.nodes)] = not family.states
+        pinned = counted & (jnp.moveaxis(tape.aim[row], 0, -1) >= 0) & (stop - start > 1)
+        offset, _ = self.lanes.stream.branch(4).uniforms(step)
+
+        def cut(number: Array) -> Array:
+            length = (stop - start) * ((number - offset) / jnp.maximum(self.parts - 1, 1))
+            inside = jnp.where(pinned.any((0, 1)), jnp.clip(length.astype(int), 0, stop - start - 1), 0)
+            return jnp.where(number == self.parts, stop, start + inside * (number > 0))
+
+        node, reaches_row = positions(self.problem.nodes), part + 1 == self.parts
+        there = self.reference.state_at(node, self.reference.slot_at(node, cut(part + 1)))
+        return gap._replace(
+            start=cut(part),
+            stop=cut(part + 1),
+            reaches_row=reaches_row,
+            pin=jnp.where(pinned & ~reaches_row, there, -1),
+        )
 
     @property
     def horizon(self) -> Int[Array, " lanes"]:
@@ -47,7 +77,7 @@ class Filter(NamedTuple):
     def gaps(self) -> Int[Array, ""]:
         assert self.problem.joint_tape is not None
         first, last = self.problem.joint_tape.span(0, self.lanes.subject)
-        return shared_max(last - first) + 1
+        return (shared_max(last - first) + 1) * (1 if self.parts is None else shared_max(self.parts))
 
 
 class Run(NamedTuple):
@@ -88,7 +118,7 @@ def _settle(run: Run, where: Bool[Array, " lanes"] | bool) -> Run:
 
 def run_filter(filter_: Filter, history: int = 0) -> Run:
     """`history` is the room for ancestors, in gaps; 0 if no path will be drawn."""
-    problem, lanes, count, proposal, jump_limit, paths = filter_
+    problem, lanes, count, proposal, jump_limit, paths, _ = filter_
     particle = positions(count)
     reference = None if paths is None else Reference(paths, particle == 0)
 
@@ -112,7 +142,7 @@ def run_filter(filter_: Filter, history: int = 0) -> Run:
         return run._replace(
             walkers=walkers,
             fault=jnp.maximum(run.fault, largest(walkers.fault)),
-            death=jnp.maximum(run.death, flag(died, Fault.IMPOSSIBLE, take(gap.tape.entry, gap.row))),
+            death=jnp.maximum(run.death, flag(died, Fault.IMPOSSIBLE, gap.entry)),
             work=run.work + largest(made),
             ancestors=None if run.ancestors is None else with_row(run.ancestors, index, ancestors),
             cursors=None if run.cursors is None or cursors is None else with_row(run.cursors, index, cursors),
@@ -177,13 +207,20 @@ def conditional_smc(
     problem: Problem,
     paths: Paths,
     lanes: Lanes,
+    shared: Stream,
     particles: int,
     guided: bool,
     capacity: Capacity,
     jump_limit: Int[Array, ""],
 ) -> tuple[Paths, Status]:
+    """`shared` is a stream that all lanes have in common. The capacity's pieces must hold MOST_PARTS for each row."""
     # A guided particle's weight counts its thinned candidates, which the reference does not have.
-    filter_ = Filter(problem, lanes, particles, Proposal(guided and not problem.smooth), jump_limit, paths)
+    guided, parts = guided and not problem.smooth, None
+    assert problem.joint_tape is not None
+    if guided and problem.joint_tape.aim is not None and not all(family.states for family in problem.families):
+        # The guide is only good over a short time. So most sweeps also hold the path at a few random times.
+        parts = jnp.array(_PARTS, jnp.int32)[jnp.ceil(shared.uniforms(0)[0] * len(_PARTS)).astype(int) - 1]
+    filter_ = Filter(problem, lanes, particles, Proposal(guided), jump_limit, paths, parts)
     run = run_filter(filter_, capacity.pieces)
     drawn, faithful = draw_path(filter_, run, capacity.jumps)
     paths = lax.cond(

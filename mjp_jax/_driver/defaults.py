@@ -27,7 +27,8 @@ _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent obs
 _FFBS_STATES_IF_ALONE = 100
 _MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
 _MOST_FILTER_PARTICLES = 1024
-_JUMPS_PER_GAP_THAT_STALL_PGAS, _MOST_GUIDED_IMBALANCE = 100, 12
+_MOST_PINNED_SPECIES, _PINNED_PARTICLES = 3, 32
+_JUMPS_PER_GAP_THAT_STALL_PGAS = 100
 
 
 class _Mixed(VirtualJumps):
@@ -80,7 +81,9 @@ class Update(eqx.Module):
     ) -> tuple[Paths, Status]:
         """New paths up to the last observation. `shared` is a stream that all lanes have in common."""
         if self.joint is not None:
-            return conditional_smc(problem, paths, lanes, self.joint.particles, self.joint.guided, capacity, jump_limit)
+            return conditional_smc(
+                problem, paths, lanes, shared, self.joint.particles, self.joint.guided, capacity, jump_limit
+            )
         return gibbs_sweep(problem, paths, lanes, self._sampler, capacity, shared if self.random_order else None)
 
     def __call__(
@@ -120,19 +123,18 @@ def filter_particles(layout: Layout, pilots: list[Pilot]) -> int | None:
     """How many particles the filter needs, or None if PGAS should do better."""
     summed, worst = np.max([pilot.imbalance for pilot in pilots], 0)
     marks: Any = layout.marks
-    # All particles meet at an exactly known state, so there only the hardest gap counts.
-    regenerates = layout.nodes == 1 and (marks.known >= 0).all() and not marks.hold.any()
-    wanted = 4 * worst if regenerates else summed
-    balanced = wanted <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES
     jumps_per_gap = max(pilot.jumps.sum() for pilot in pilots) / layout.rows_by_subject(joint=True).max()
-    # Guided weights have long tails that a pilot can miss, so exact counts need very even ones.
-    if any(
-        (marks.known[marks.owner == node] >= 0).any() for node, space in enumerate(layout.graph.spaces) if space.species
+    # All particles meet at each exactly known state, and pins make up for a guide that is poor over a whole gap.
+    if (
+        layout.nodes == 1
+        and layout.graph.width <= _MOST_PINNED_SPECIES
+        and (marks.known >= 0).all()
+        and not marks.hold.any()
     ):
-        balanced &= worst < _MOST_GUIDED_IMBALANCE or jumps_per_gap >= _JUMPS_PER_GAP_THAT_STALL_PGAS
-    if not balanced and jumps_per_gap < _JUMPS_PER_GAP_THAT_STALL_PGAS:
-        return None
-    return int(2 ** np.ceil(np.log2(max(wanted, 16)))) if balanced else _MOST_FILTER_PARTICLES
+        return _PINNED_PARTICLES * (1 if layout.graph.width <= 2 else 2)
+    if summed <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES:
+        return int(2 ** np.ceil(np.log2(max(summed, 16))))
+    return _MOST_FILTER_PARTICLES if jumps_per_gap >= _JUMPS_PER_GAP_THAT_STALL_PGAS else None
 
 
 def choose_update(

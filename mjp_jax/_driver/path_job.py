@@ -62,9 +62,7 @@ class PathJob(Job):
             capacity = sizing.estimate(layout, batch, problem.virtual, pilot.jumps * whole)
             if (given := self.settings.capacity) is not None:
                 capacity = Capacity(given, 4 * given)
-            result.append(
-                capacity._replace(pieces=int(layout.rows_by_subject(joint=True)[batch].max())) if joint else capacity
-            )
+            result.append(capacity._replace(pieces=sizing.filter_gaps(layout, batch)) if joint else capacity)
         return tuple(result)
 
     def memory_check(self, blocks: Blocks, columns: int, lanes_at_once: int) -> Callable[[Capacities], None]:

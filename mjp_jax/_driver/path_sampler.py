@@ -135,7 +135,8 @@ def path_sampler(
     if not is_traced(problem.fault):
         raise_on_fault(layout, int(problem.fault))
     jumps = _default_capacity(layout, problem) if capacity is None else whole_number(capacity, "capacity", 1)
-    rows = int(layout.rows_by_subject(joint=not layout.graph.finite or update.joint is not None).max())
+    by_filter = not layout.graph.finite or update.joint is not None
+    rows = sizing.filter_gaps(layout, _ONE_SUBJECT) if by_filter else int(layout.rows_by_subject().max())
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
