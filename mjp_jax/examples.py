@@ -29,7 +29,7 @@ class Example(NamedTuple):
     truth: Any  # the path behind simulated evidence, or None
 
 
-def _simulated(seed: int, start: dict[str, Any], moves: Callable, t_max: float) -> dict[str, Path]:
+def _simulated(seed: int, start: dict[str, Any], moves: Callable, t_max: float) -> dict[str, Any]:
     """`moves(state)` lists (rate, node, new state)."""
     generator, now, state = np.random.RandomState(seed), 0.0, dict(start)
     history = {name: [(0.0, value)] for name, value in start.items()}
@@ -38,7 +38,10 @@ def _simulated(seed: int, start: dict[str, Any], moves: Callable, t_max: float) 
         rates = np.array([option[0] for option in options])
         now += generator.exponential(1 / rates.sum())
         if now >= t_max:
-            return {name: Path.from_jumps(*zip(*rows, strict=True), t_max) for name, rows in history.items()}
+            return {
+                name: Path.from_jumps([row[0] for row in rows], [row[1] for row in rows], t_max)
+                for name, rows in history.items()
+            }
         _, name, value = options[generator.choice(len(options), p=rates / rates.sum())]
         state[name] = value
         history[name].append((now, value))

@@ -28,8 +28,8 @@ def indicator(states, size):
 def _constant_stretch(matrix, length, alpha, beta):
     """Van Loan's block matrix gives the integral of alpha(t) beta(t)' over the stretch."""
     size = len(matrix)
-    block = np.block([[matrix.T, np.outer(alpha, beta)], [np.zeros((size, size)), matrix.T]])
-    integral = expm(block * length)[:size, size:]
+    block = np.block([[matrix.T, np.outer(alpha, beta / beta.max())], [np.zeros((size, size)), matrix.T]])
+    integral = expm(block * length)[:size, size:] * beta.max()
     return np.diag(integral), integral * (matrix - np.diag(np.diag(matrix)))
 
 

@@ -26,6 +26,14 @@ def run(checkpoint=None, rate=1.0, sharpness=1.0, value=1.0, **options):
     )
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heard():
+    """A job that a shell put in the background ignores it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.fixture(scope="module")
 def unbroken():
     return run()

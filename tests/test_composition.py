@@ -144,7 +144,9 @@ def test_mass_action_statistics_and_a_gradient_at_zero_counts():
     path = mjp.Path.from_jumps([0, 1, 1.5, 3], [[3, 1], [2, 2], [2, 1], [2, 0]], 4.0)
 
     def epidemic(constants):
-        return mjp.ReactionNetwork([[-1, 1], [0, -1]], lambda c: constants * jnp.array([c[0] * c[1], c[1]]), [3, 1])
+        return mjp.ReactionNetwork(
+            jnp.array([[-1, 1], [0, -1]]), lambda c: constants * jnp.array([c[0] * c[1], c[1]]), [3, 1]
+        )
 
     counts, exposure = mjp.sufficient_statistics(epidemic(np.ones(2)), path)
     np.testing.assert_array_equal(counts, [1, 2])

@@ -166,6 +166,17 @@ def test_a_gene_and_the_protein_that_represses_it(method):
     assert_mean(post.jumps["gene"] + post.jumps["protein"], answer.jumps.sum(), 0.05)
 
 
+def test_the_paper_s_toy_whose_observed_node_is_faster_than_the_uniformization():
+    model, evidence, t_max, _ = mjp.examples.toy()
+    post = mjp.sample(KEY, model, evidence, t_max, at=[0.3, 0.7], method=mjp.PGAS(2), virtual=mjp.Uniformization(20.0))
+    intensity, flips = np.array([10.0, 100.0]), evidence["Y"].times[1:]
+    factors = [(t, intensity) for t in flips] + [(1.0, np.eye(2)[evidence["X"].states[1]])]
+    answer = reference.solve([1, 0], generator([[0, 10], [10, 0]]) - np.diag(intensity), factors, 1, [0.3, 0.7])
+    assert_mean(post.states["X"], answer.probabilities[:, 1], 0.01)
+    assert_mean(post.jumps["X"], answer.jumps.sum(), 0.05)
+    assert (post.jumps["Y"] == len(flips)).all()
+
+
 def read_network(name):
     content = json.loads(shared_file(name).read_text())
     nodes = {node["name"]: mjp.MJP(node["cim"], node["initial"]) for node in content["nodes"]}

@@ -21,7 +21,7 @@ def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = 
             aliases = np.zeros(weights.shape, np.int32)
         else:
             aliases = _alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
-    return Categorical(weights.sum(1), log_weights.reshape(-1), aliases.reshape(-1), weights.shape[1], span)
+    return Categorical(weights.sum(1), log_weights.reshape(-1), aliases.reshape(-1), weights.shape[1], span)  # type: ignore[arg-type]
 
 
 def _scan(step: Callable, carry: Any, length: int) -> Any:

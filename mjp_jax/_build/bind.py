@@ -46,7 +46,7 @@ def bind(
             rates = table_rates([nodes[node] for node in members], calendars, [scales[node].typical for node in members], lenient)
         else:
             around = tuple(graph.spaces[parent].species for parent in graph.parents[first])
-            rates = function_rates(nodes[first], calendars, around, states, lenient)
+            rates = function_rates(nodes[first], calendars, around, graph.spaces[first], lenient)
         initial, valid = make_initial(graph, members, nodes, by_subject, len(subjects), lenient)
         observations, word = make_observations(collected, members, graph.spaces[first], lenient)
         valid_initial += valid
@@ -58,7 +58,7 @@ def bind(
     if virtual is not None:
         coefficients = [choice._coefficients(layout.duration, scale.typical) for choice, scale in zip(virtual, scales, strict=True)]
     settings = Virtual(*(_stack(column, float) for column in zip(*coefficients, strict=True)))
-    checks = (_stack([scale.valid for scale in scales], bool), _stack(valid_initial, bool), _stack([scale.largest for scale in scales], float))
+    checks = (_stack([scale.valid for scale in scales], bool), _stack(valid_initial, bool), _stack([scale.largest for scale in scales], float) * layout.is_hidden)
     problem = Problem(
         tuple(families),
         layout.schedule(layout.hidden_nodes, together) if layout.hidden_nodes else None,
@@ -68,8 +68,8 @@ def bind(
         layout.joint_tape if joint else None,
         layout.forecast_tape,
         layout.clock.ruler(),
-        subjects.t_min,
-        layout.end,
+        subjects.t_min,  # type: ignore[arg-type]
+        layout.end,  # type: ignore[arg-type]
         _first_fault(settings, *checks, words),
         graph.initial_depth,
     )

@@ -57,7 +57,7 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
     entries = []
     for blocks in merged.values():
         values = [block.marks.values for block in blocks]
-        parts.append((trace(blocks[0].marks.log_likelihood, example_row(values[0]), state), namespace(values).concatenate(values)))
+        parts.append((trace(blocks[0].marks.log_likelihood, example_row(values[0]), state), namespace(values).concatenate(values)))  # type: ignore[arg-type]
         entries.append(np.concatenate([block.first_entry + np.arange(len(block.subject)) for block in blocks]))
     hazards = [(node, trace(hazard, state)) for node, hazard in collected.hazards if members[0] <= node <= members[-1]]
 
@@ -67,17 +67,15 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
         return rows
 
     if not states:
-        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))
+        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))  # type: ignore[call-arg]
         applied = tuple(Hazard(hazard, np.array(members) == node) for node, hazard in hazards)
         return FunctionObservations(likelihoods, applied or None), 0
 
     everything: Any = np.concatenate([[0], *entries]).astype(np.int32)
     table, fault = _tabulate_all(parts, everything, states, lenient)
-    totals = jnp.zeros((len(members), states)) if hazards else None
+    totals = jnp.zeros((len(members), states))
     for node, hazard in hazards:
         intensity = _tabulate_hazard(hazard, states)
         fault = jnp.maximum(fault, flag_node(~(jnp.isfinite(intensity) & (intensity >= 0)).all(), Fault.BAD_INTENSITY, node))
         totals = totals.at[node - members[0]].add(intensity)
-    if lenient and totals is not None:
-        totals = jnp.zeros_like(totals)
-    return TableObservations(table, rows_of(everything, 0), totals), fault
+    return TableObservations(table, rows_of(everything, 0), totals if hazards and not lenient else None), fault

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import is_traced
 from .._spec.evidence import Space
 from .._spec.models import CTBN, MJP, Model, Node, ReactionNetwork
 from .._spec.modulation import Smooth
@@ -78,17 +79,24 @@ def is_tabulated(node: Node) -> bool:
     return isinstance(node, MJP) and not callable(node.rates) and not isinstance(node.modulation, Smooth)
 
 
+def fixed_changes(node: ReactionNetwork) -> tuple[tuple[int, ...], ...] | None:
+    """The changes as constants, whose zeros then cost nothing; None if they are traced."""
+    return None if is_traced(node.changes) else tuple(map(tuple, np.asarray(node.changes).tolist()))
+
+
 def _species(node: Node) -> int:
-    return len(node.changes[0]) if isinstance(node, ReactionNetwork) else 0
+    return np.shape(node.changes)[1] if isinstance(node, ReactionNetwork) else 0
 
 
 def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
     parents = [example_state(species) for species in parent_species]
+    full: tuple[int, ...]
     if isinstance(node, ReactionNetwork):
+        reactions = np.shape(node.changes)[0]
         shape = result_shape(node.propensities, "propensities", example_state(_species(node)), *parents)
-        if shape != (len(node.changes),) and (shape, len(node.changes)) != ((), 1):
-            raise ValueError(f"propensities returns shape {shape}; return one rate for each of {len(node.changes)} reactions")
-        space, full = Space(0, _species(node)), (len(node.changes),)
+        if shape != (reactions,) and (shape, reactions) != ((), 1):
+            raise ValueError(f"propensities returns shape {shape}; return one rate for each of {reactions} reactions")
+        space, full = Space(0, _species(node)), (reactions,)
     else:
         shape = result_shape(node.rates, "rates", *parents) if callable(node.rates) else np.shape(node.rates)[len(parents) :]
         if len(shape) != 2 or shape[0] != shape[1]:
@@ -115,7 +123,7 @@ def _family_key(node: Node, space: Space, *species_around: tuple[int, ...]) -> H
     if isinstance(node, MJP):
         return id(node.rates), id(node.modulation), species_around
     law = id(node.initial) if hasattr(node.initial, "log_prob") else None
-    return id(node.propensities), id(node.modulation), species_around, node.changes, law
+    return id(node.propensities), id(node.modulation), species_around, fixed_changes(node) or id(node.changes), law
 
 
 def _depth(initial_parents: dict[Any, tuple]) -> int:
@@ -131,6 +139,7 @@ def _depth(initial_parents: dict[Any, tuple]) -> int:
 def read_graph(model: Model) -> Graph:
     nodes: dict[Any, Node]
     parents: dict[Any, tuple]
+    initial: dict[Any, tuple]
     if isinstance(model, CTBN):
         nodes = {name: model.nodes[name] for name in model.names}
         parents, initial = (dict(zip(model.names, edges, strict=True)) for edges in (model.parents, model.initial_parents))

@@ -77,15 +77,18 @@ class Layout:
         return self._tape([opening, *self._bracket(self.horizon, self.end)], 1)._replace(forced=None, held=None)
 
     @functools.cached_property
-    def hidden_nodes(self) -> list[int]:
-        """The nodes that are not observed throughout."""
+    def is_hidden(self) -> HostOrTraced:
+        """For each node, whether some part of its path is not observed."""
         tape: Any = self.tape
-        if tape.held is None or is_traced(tape) or self.forecast_tape is not None:
-            return list(self.graph.listed)
-        lengths = np.diff(tape.tick, prepend=0)
-        lengths[tape.first] = tape.tick[tape.first]
-        free = np.add.reduceat((lengths > 0) & ~tape.held[:, 0], tape.first[:, 0])
-        return [node for node in self.graph.listed if free[node] or not self.end.all()]
+        if tape.held is None or self.forecast_tape is not None or not self.end.all():
+            return np.ones(self.nodes, bool)
+        xp, opens = namespace(tape), np.isin(np.arange(len(tape.tick)), tape.first)
+        free = xp.cumsum((tape.tick > xp.where(opens, 0, xp.roll(tape.tick, 1))) & ~tape.held[:, 0])[tape.last[:, -1]]
+        return xp.diff(free, prepend=0) > 0
+
+    @property
+    def hidden_nodes(self) -> list[int]:
+        return [node for node in self.graph.listed if is_traced(self.is_hidden) or self.is_hidden[node]]
 
     def schedule(self, nodes: Any, together: int) -> Schedule:
         return make_schedule(self.graph, nodes, self.tabulated, together)

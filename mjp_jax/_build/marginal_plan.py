@@ -62,7 +62,7 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
 
     def steps(batch: np.ndarray) -> Steps:
         row = first[batch] + np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
-        return Steps(batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)])
+        return Steps(batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)])  # type: ignore[arg-type]
 
     # A restart takes a step of its own only if the subject's first row comes after a gap.
     lead = np.ones(len(first), int) if is_traced(lengths) else (lengths[first] > 0).astype(int)
@@ -73,7 +73,7 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
     packed_matrix = xp.where((subject >= 0) & (offset == 0), restart, matrix[np.where(real, row, count)])
     packed: Any = (np.arange(len(first), dtype=np.int32), np.where(real, row, last[0]).astype(np.int32), packed_matrix.astype(np.int32))
     arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], tape.node[jump_row])
-    return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))
+    return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))  # type: ignore[call-arg]
 
 
 def _pack(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import HostOrTraced, namespace
 from .._core.rates import FunctionRates, TableRates
+from .._spec.evidence import Space
 from .._spec.models import MJP, SUM_TOLERANCE, Node
 from .._spec.modulation import Piecewise, Smooth
 from .alias import build_categorical
-from .graph import is_tabulated, padded
+from .graph import fixed_changes, is_tabulated, padded
 from .tracing import example_state, example_time, trace
 
 
@@ -87,7 +88,7 @@ def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequenc
         np.array(calendars, np.int32),
         namespace(typical).stack(typical),
     )
-    return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))
+    return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))  # type: ignore[misc]
 
 
 class _Lookup(eqx.Module):
@@ -97,15 +98,25 @@ class _Lookup(eqx.Module):
         return jnp.asarray(self.rates)[parents]
 
 
-def function_rates(node: Node, calendars: Sequence[int], parent_species: tuple[int, ...], states: int, lenient: bool) -> FunctionRates:
-    smooth: Any = (None, None)
+def function_rates(node: Any, calendars: Sequence[int], parent_species: tuple[int, ...], space: Space, lenient: bool) -> FunctionRates:
+    factor, bound = None, None
     if isinstance(node.modulation, Smooth):
-        smooth = (trace(node.modulation.factor, example_time()), node.modulation.bound)
+        factor, bound = trace(node.modulation.factor, example_time()), jnp.asarray(node.modulation.bound)
     parents = [example_state(species) for species in parent_species]
-    if isinstance(node, MJP):
-        function, changes = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents), None
+    if space.states:
+        function = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents)
     else:
-        function, changes = trace(node.propensities, example_state(len(node.changes[0])), *parents), node.changes
-    calendar: Any = np.array(calendars, np.int32)
-    channels = len(changes) if changes else states
-    return FunctionRates(function, _factors(node), smooth[0], smooth[1], calendar, changes, parent_species, channels, lenient and bool(parent_species))
+        function = trace(node.propensities, example_state(space.species), *parents)
+    fixed = fixed_changes(node) if space.species else None
+    return FunctionRates(
+        function,
+        _factors(node),
+        factor,
+        bound,
+        jnp.asarray(np.array(calendars, np.int32)),
+        traced_changes=node.changes if space.species and not fixed else None,
+        fixed_changes=fixed,
+        parent_species=parent_species,
+        channels=space.states or len(node.changes),
+        lenient=lenient and bool(parent_species),
+    )

@@ -62,7 +62,7 @@ def _stack_sites(graph: Graph, nodes: list[int]) -> Site:
                 parents += [fit([], arity)] * (count - len(kin))
                 members, where = [places[child][1] for child in kin], [place(child) for child in kin]
                 rows.append((fit(members, count), fit(where, count), np.array(parents), np.arange(count) < len(kin)))
-            result.append(Dependants(*(np.stack(column) for column in zip(*rows, strict=True)), family=family))
+            result.append(Dependants(*(np.stack(column) for column in zip(*rows, strict=True)), family=family))  # type: ignore[arg-type, misc]
         return tuple(result)
 
     family = places[nodes[0]][0]
@@ -74,7 +74,7 @@ def _stack_sites(graph: Graph, nodes: list[int]) -> Site:
         [fit(graph.initial_parents[node], most(graph.initial_parents, family)) for node in nodes],
     )
     arrays: list = [np.stack(column) for column in columns]
-    return Site(*arrays, bundles(graph.parents, True), bundles(graph.initial_parents, False), family)
+    return Site(*arrays, bundles(graph.parents, True), bundles(graph.initial_parents, False), family)  # type: ignore[call-arg]
 
 
 def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool], together: int) -> Schedule:
@@ -100,7 +100,7 @@ def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool],
         for first in range(0, len(batch), together)
     ]
     group_of_round, sites = (np.array(column, np.int32) for column in zip(*rounds, strict=True))
-    return Schedule(tuple(_stack_sites(graph, members) for members in groups.values()), group_of_round, sites)
+    return Schedule(tuple(_stack_sites(graph, members) for members in groups.values()), group_of_round, sites)  # type: ignore[arg-type]
 
 
 def nodes_together(lanes: int) -> int:

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
         known = xp.concatenate([known, np.full((len(subject), width - known.shape[1]), -1)], 1).astype(np.int32)
         values = [order, *(columns.get(name, 0) for name in Rows._fields[4:-1])]
         filled = (xp.broadcast_to(xp.asarray(value, np.int32), subject.shape) for value in values)
-        return Rows(np.zeros_like(subject), subject, tick, *filled, known)
+        return Rows(np.zeros_like(subject), subject, tick, *filled, known)  # type: ignore[call-arg]
 
     @staticmethod
     def join(parts: list["Rows"]) -> "Rows":
@@ -73,7 +73,7 @@ def make_tape(
     segment = rows.owner * shape[1] + rows.subject
     rows = rows.pick(xp.lexsort((rows.order, rows.tick, segment)))
     segment = np.sort(segment)
-    first, last = (np.searchsorted(segment, segment, side) - shift for side, shift in (("left", 0), ("right", 1)))
+    first, last = np.searchsorted(segment, segment), np.searchsorted(segment, segment, "right") - 1
     index = np.arange(len(segment))
     previous_tick = xp.where(index > first, xp.roll(rows.tick, 1), 0)
 
@@ -110,7 +110,7 @@ def make_tape(
         segment = segment[~idle]
     bounds = np.searchsorted(segment, np.arange(shape[0] * shape[1] + 1)).astype(np.int32)
     tick_length = clock.tick_length_before(columns["tick"])
-    return Tape(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)
+    return Tape(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
 
 
 def _boost(rows: Rows, clock: Clock, before: np.ndarray, after: np.ndarray, typical: np.ndarray, held: np.ndarray) -> np.ndarray | None:

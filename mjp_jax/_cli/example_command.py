@@ -28,9 +28,10 @@ def _free_name(options: argparse.Namespace) -> pathlib.Path:
 def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
     model, evidence, t_max, truth = example
     at = np.linspace(0, t_max, 121)
-    posterior = sample(key, model, evidence, t_max, at=at, **{"chains": 128, "draws": 300, "warmup": 100} | sizes)
+    sizes = {"chains": 128, "draws": 300, "warmup": 100} | sizes
+    posterior = sample(key, model, evidence, t_max, at=at, **sizes)
     hidden = [name for name, jumps in posterior.jumps.items() if np.ptp(jumps)]
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in hidden:
         states = posterior.states[name].reshape(*posterior.jumps[name].shape, len(at))
         columns |= {f"jumps of {name}": posterior.jumps[name]} | {
@@ -42,6 +43,7 @@ def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> 
 
 def _eyam(key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
     _, evidence, t_max, _ = examples.eyam()
+    sizes = {"chains": 8, "draws": 1000, "warmup": 300} | sizes
     posterior = fit(
         key,
         lambda log_rates: examples.eyam(*jnp.exp(log_rates))[:2],
@@ -49,7 +51,7 @@ def _eyam(key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
         init=np.log([0.02, 3.0]),
         log_prior=lambda log_rates: jax.scipy.stats.norm.logpdf(log_rates, 0, 100).sum(),
         at=np.linspace(0, t_max, 81),
-        **{"chains": 16, "draws": 500, "warmup": 150} | sizes,
+        **sizes,
     )
     rates = np.exp(posterior.params)
     summary = pd.concat(

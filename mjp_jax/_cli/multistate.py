@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.lanes import safe_log
+from .._core.lanes import add_up, safe_log
 from .._files.visits import covariate_columns
 from .._spec.cohort import Cohort
 from .._spec.evidence import Entered, Evidence, Exact, InSet, Noisy, ObservedPath
@@ -68,7 +68,7 @@ class MultiState:
 
     def log_prior(self, params: dict[str, Array]) -> Float[Array, ""]:
         priors = {"rate": (0, _RATE_SD), "effect": (0, _EFFECT_SD), "mistake": (_MISTAKE_MEAN, _MISTAKE_SD)}
-        return sum(jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items())
+        return add_up(jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items())
 
     def describe_priors(self) -> list[str]:
         lines = [f"log rate ~ Normal(log crude rate out of the state, sd {_RATE_SD:g})"]

@@ -9,7 +9,7 @@ from .._files.cells import in_natural_order, label
 from .._files.table import Table
 
 
-def _pairs(text: str, option: str) -> list[tuple[str, str]]:
+def _pairs(text: str, option: str) -> list[tuple[str, ...]]:
     pairs = [tuple(map(label, item.split(":"))) for item in text.split(",") if item.strip()]
     for pair in pairs:
         if len(pair) != 2 or not all(pair) or pair[0] == pair[1]:
@@ -46,7 +46,7 @@ class Scheme:
         def listed(text: str, option: str) -> list[int]:
             return numbers([label(item) for item in text.split(",") if item.strip()], option)
 
-        def as_columns(pairs: list[tuple[str, str]], option: str) -> np.ndarray:
+        def as_columns(pairs: list[tuple[str, ...]], option: str) -> np.ndarray:
             return np.array([numbers(pair, option) for pair in pairs], int).reshape(-1, 2).T
 
         sets = {

@@ -5,6 +5,8 @@ until state b, the chance that no jump has yet happened is proportional to exp(-
 with r, so r is found bit by bit from the matrices P(2 ** j). The cost follows the true jumps, however stiff the rates.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -44,7 +46,7 @@ def _states_at_rows(
 ) -> tuple[Int[Array, "rows lanes"], Float[Array, "steps lanes"]]:
     """The states at the start and after each row, and the log chance of each step given where it starts."""
 
-    def retreat(later: Array, step: tuple) -> tuple:
+    def retreat(later: Array, step: Any) -> tuple[Array, Any]:
         index, log_alpha, matrix = step
         column = once(select(jnp.swapaxes(step_matrix(log_matrices, matrix), 0, 1), later))
         state = choose(log_alpha + column, stream.uniforms(index)[0])

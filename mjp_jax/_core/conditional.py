@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .blanket import Blanket, Child, for_each, read, read_supposing
 from .grid import AT_ROW, FORCED, ROW_SHIFT, Grid, Piece
-from .lanes import UNROLL_LIMIT, largest, positions, row, safe_log, take, take_by_lane, total
+from .lanes import UNROLL_LIMIT, add_up, largest, positions, row, safe_log, take, take_by_lane, total
 from .paths import Paths
 from .problem import Dependants
 from .rates import Exits, State, TableExits, TableRates, same, where
@@ -86,9 +86,7 @@ class PieceStep:
         if len(weights) > UNROLL_LIMIT:
             products = jnp.matmul(kernels.stacked, weights, precision="highest")
         else:
-            products = jnp.asarray(
-                sum(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
-            )
+            products = add_up(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
         moved = take_by_lane(products, exits.context[0] * len(weights) + positions(len(weights)))
         return safe_log(moved + weights * (self._spare_at_stop(exits) / kernels.scale)) + jnp.log(kernels.scale)
 
@@ -114,7 +112,11 @@ class PieceStep:
         exits = self.exits(state)
         words = [
             exits.fault(site.node),
-            flag_node(blanket.virtual.too_low(exits.bound), Fault.LOW_UNIFORMIZATION, site.node),
+            flag_node(
+                blanket.virtual.too_low(exits.bound) & (True if self._held is None else ~self._held),
+                Fault.LOW_UNIFORMIZATION,
+                site.node,
+            ),
             blanket.family.observations.fault(site.node, site.member, self._entry, state),
             *(largest(words) for words in blanket.map_children(of_child, self.when, self._piece.before, state)),
         ]

@@ -70,6 +70,7 @@ def gauss_average(blanket: Blanket, step: PieceStep, piece: Piece, quantity: Cal
         return quantity(step.exits(state))
 
     def at(point: Array) -> Array:
+        assert step.when.time is not None
         when = step.when._replace(time=step.when.time - step.duration * (1 - point) / 2)
         return quantity(blanket.exits(when, piece.before, state))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import largest, shared_max, stored
+from .lanes import add_up, largest, shared_max, stored
 
 Matrices = Float[Array, "states states count"]
 
@@ -23,7 +23,7 @@ _FUSED_STATES = 8
 def multiply(left: Matrices, right: Matrices) -> Matrices:
     if len(left) > _FUSED_STATES:
         return jnp.einsum("ijn,jkn->ikn", left, right, precision="highest")
-    return stored(sum(left[:, inner, None] * right[inner] for inner in range(len(left))))
+    return stored(add_up(left[:, inner, None] * right[inner] for inner in range(len(left))))
 
 
 def squared(matrices: Matrices) -> Matrices:
@@ -40,7 +40,7 @@ def _series(shifted: Matrices) -> Matrices:
     while len(powers) <= _BLOCK:
         powers.append(multiply(powers[-1], shifted))
     blocks = [
-        sum(powers[i] / float(math.factorial(_BLOCK * block + i)) for i in range(_BLOCK)) for block in range(_BLOCK)
+        add_up(powers[i] / float(math.factorial(_BLOCK * block + i)) for i in range(_BLOCK)) for block in range(_BLOCK)
     ]
     result = blocks.pop()
     while blocks:

@@ -6,7 +6,7 @@ the skeleton may move. Events on one tick end the same piece, and all see the st
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -164,20 +164,20 @@ def build_grid(
             virtual &= (slot == 0) & free
             fault = jnp.maximum(fault, word)
 
-        if extras is not None:
+        if extras is not None and extras_left is not None:
             outside = at_row | (largest(jumped[1:]) if len(jumped) > 1 else False)
             extras_left = jnp.where(outside, extras, extras_left)
 
         code = (tape_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
         cursors = cursors + jumped
         states = paths.state_at(nodes, cursors)
-        written = (
-            None if buffer is None else with_row(buffer, index + 1, value)
+        written: Any = (
+            None if buffer is None or value is None else with_row(buffer, index + 1, value)
             for buffer, value in zip(grid[:5], (stop, code, states, boost, thinned), strict=True)
         )
         fault = jnp.maximum(fault, exits.fault(site.node))
         return _Walk(
-            Grid(*written, index + 1, fault), stop, tape_row + at_row, cursors, states, extras_left, extra_rate
+            Grid._make([*written, index + 1, fault]), stop, tape_row + at_row, cursors, states, extras_left, extra_rate
         )
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:

@@ -6,14 +6,14 @@ a path cannot tell apart get the same weight.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import once, positions
-from .rates import State
+from .rates import Changes, State
 from .rng import Stream
 
 _LEAST_TILT = 0.05  # every possible reaction stays possible
@@ -29,7 +29,7 @@ class Aim(NamedTuple):
 
 
 def conditioned_tilt(
-    changes: tuple[tuple[int, ...], ...], rates: Float[Array, "reactions ..."], state: State, aim: Aim
+    changes: Changes, rates: Float[Array, "reactions ..."], state: State, aim: Aim
 ) -> Float[Array, "reactions ..."]:
     """Factors on the rates under which the expected change is the one needed.
 
@@ -37,35 +37,35 @@ def conditioned_tilt(
     Newton steps come close to that.
     """
     tilt = jnp.ones_like(rates)
-    for _ in range(_NEWTON_STEPS if len(changes[0]) <= _NEWTON_SPECIES else 0):
+    for _ in range(_NEWTON_STEPS if changes.shape[1] <= _NEWTON_SPECIES else 0):
         step = _linear_correction(changes, rates * tilt, state, aim)
         tilt = once(tilt * jnp.where(step > 0, 1 + step, 1 / (1 - step)))
     return tilt * jnp.maximum(1 + _linear_correction(changes, rates * tilt, state, aim), _LEAST_TILT)
 
 
 def _linear_correction(
-    changes: tuple[tuple[int, ...], ...], rates: Float[Array, "reactions ..."], state: State, aim: Aim
+    changes: Changes, rates: Float[Array, "reactions ..."], state: State, aim: Aim
 ) -> Float[Array, "reactions ..."]:
-    change = np.array(changes)
-    species = range(change.shape[1])
+    species = range(changes.shape[1])
     expected = rates * aim.time_left
     known = [count >= 0 for count in aim.state]
 
-    def combine(coefficients: np.ndarray, terms: Array | list[Array]) -> Array:
-        return sum((int(c) * terms[i] for i, c in enumerate(coefficients) if c), jnp.zeros(expected.shape[1:]))
+    def combine(coefficients: Any, terms: Array | list[Array]) -> Array:
+        used = np.flatnonzero(coefficients) if isinstance(coefficients, np.ndarray) else range(len(coefficients))
+        return sum((coefficients[i] * terms[i] for i in used), jnp.zeros(expected.shape[1:]))
 
     def covariance(a: int, b: int) -> Array:
         dense = a == b or len(species) <= _DENSE_SPECIES
-        value = jnp.where(known[a] & known[b] & dense, combine(change[:, a] * change[:, b], expected), 0)
+        value = jnp.where(known[a] & known[b] & dense, combine(changes[:, a] * changes[:, b], expected), 0)
         return value if a != b else jnp.where(value > 0, value * (1 + _RIDGE), 1)
 
-    shortfall = [jnp.where(known[a], aim.state[a] - state[a] - combine(change[:, a], expected), 0) for a in species]
+    shortfall = [jnp.where(known[a], aim.state[a] - state[a] - combine(changes[:, a], expected), 0) for a in species]
     if len(species) <= _DENSE_SPECIES:
         pull = _solve([[covariance(a, b) for b in species] for a in species], shortfall)
     else:
         pull = [shortfall[a] / covariance(a, a) for a in species]
     pull = once([jnp.where(jnp.abs(part) < _STRONGEST_PULL, part, 0) for part in pull])
-    return jnp.stack([combine(reaction, pull) for reaction in change])
+    return jnp.stack([combine(reaction, pull) for reaction in changes])
 
 
 def _solve(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
@@ -88,7 +88,7 @@ class Search(NamedTuple):
 
 
 def search_rates(
-    changes: tuple[tuple[int, ...], ...] | None,
+    changes: Changes | None,
     rates: Float[Array, "channels ..."],
     state: State,
     aim: Aim,

@@ -5,7 +5,7 @@ lanes, and all lanes share one loop counter: a lane that has finished takes step
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -109,6 +109,10 @@ def _fold(combine: Callable, reduce: Callable, values: Shaped[Array, "n *rest"])
 total = functools.partial(_fold, jnp.add, jnp.sum)
 largest = functools.partial(_fold, jnp.maximum, jnp.max)
 smallest = functools.partial(_fold, jnp.minimum, jnp.min)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def positions(count: int, trailing_axes: int = 1) -> Int[Array, "count ..."]:

@@ -4,7 +4,7 @@ Between rows of the joint tape the process has a constant generator, so the rows
 that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -102,7 +102,7 @@ def forward(
     def of_node(member: Member) -> Array:
         return member.family.observations.log_likelihood(jnp.where(observed == member.node, entry, 0), member.state)
 
-    def advance(log_alpha: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(log_alpha: Array, step: Any) -> tuple[Array, Any]:
         matrix, log_likelihood = step
         log_alpha = once(log_total(once(log_alpha[:, None] + step_matrix(log_matrices, matrix))) + log_likelihood)
         shift = peak(log_alpha)

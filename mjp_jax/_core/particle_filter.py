@@ -52,10 +52,11 @@ class Filter(NamedTuple):
         for family in self.problem.families:
             counted[list(family.nodes)] = not family.states
         pinned = counted & (jnp.moveaxis(tape.aim[row], 0, -1) >= 0) & (stop - start > 1)
+        cuts = jnp.maximum(self.parts - 1, 1)
         offset, _ = self.lanes.stream.branch(4).uniforms(step)
 
         def cut(number: Array) -> Array:
-            length = (stop - start) * ((number - offset) / jnp.maximum(self.parts - 1, 1))
+            length = (stop - start) * ((number - offset) / cuts)
             inside = jnp.where(pinned.any((0, 1)), jnp.clip(length.astype(int), 0, stop - start - 1), 0)
             return jnp.where(number == self.parts, stop, start + inside * (number > 0))
 

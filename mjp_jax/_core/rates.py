@@ -9,7 +9,7 @@ thinned. Otherwise the two are equal.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from .lanes import largest, locate, pointwise, positions, running_total, safe_lo
 from .status import Fault, flag_node
 
 State = tuple[Int[Array, "..."], ...]
+Changes = Int[Array, "reactions species"] | Int[np.ndarray, "reactions species"]
+Handle = Any  # what `rates.handle(member)` fetches of one node, once, outside the loops
 
 # While a first path is sought, a jump that the parents forbid costs this much log weight, in place of all of it.
 PENALTY = 1e6
@@ -72,7 +74,7 @@ class TableRates(eqx.Module):
     smooth = False
     changes = None
 
-    def handle(self, member: Int[Array, ""]) -> TableHandle:
+    def handle(self, member: Int[Array, ""]) -> Handle:
         columns = (self.strides, self.epoch_stride, self.calendar, self.typical)
         return TableHandle(self.table.open(self.first_row[member]), *(column[member] for column in columns))
 
@@ -129,16 +131,22 @@ class FunctionRates(eqx.Module):
     smooth_factor: Callable | None
     smooth_bound: Float[Array, "..."] | None
     calendar: Int[Array, " members"]
-    changes: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
+    traced_changes: Int[Array, "reactions species"] | None
+    fixed_changes: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
     parent_species: tuple[int, ...] = eqx.field(static=True)
     channels: int = eqx.field(static=True)
     lenient: bool = eqx.field(static=True, default=False)
 
     @property
+    def changes(self) -> Changes | None:
+        """None for a finite node."""
+        return self.traced_changes if self.fixed_changes is None else np.array(self.fixed_changes, np.int32)
+
+    @property
     def smooth(self) -> bool:
         return self.smooth_factor is not None
 
-    def handle(self, member: Int[Array, ""]) -> Int[Array, ""]:
+    def handle(self, member: Int[Array, ""]) -> Handle:
         return self.calendar[member]
 
     def at(self, handle: Int[Array, ""], when: When, parents: Sequence[State], state: State) -> "ChannelExits":
@@ -154,18 +162,18 @@ class FunctionRates(eqx.Module):
 
     def typical_exit(self, handle: Int[Array, ""], when: When, parents: Sequence[State]) -> Float[Array, "..."]:
         """The exit rate at one of each species, from where most count processes are absorbed."""
-        ones = (jnp.ones((), jnp.int32),) * len(self.changes[0]) if self.changes else (jnp.zeros((), jnp.int32),)
+        ones = (jnp.int32(0),) if self.changes is None else (jnp.int32(1),) * self.changes.shape[1]
         return jnp.nan_to_num(self.at(handle, when, parents, ones).bound, posinf=0)
 
     def _own_row(self, values: Array, state: Int[Array, ""]) -> Float[Array, " channels"]:
-        if self.changes:
+        if self.changes is not None:
             return jnp.broadcast_to(values, (self.channels,))
         row = jnp.broadcast_to(values, (self.channels, self.channels))[state]
         return jnp.where(jnp.arange(self.channels) == state, 0, row)
 
     def _bounds(self, epoch: Int[Array, ""] | None, state: State, parents: Sequence[State]) -> tuple[Array, ...]:
         arguments = [as_argument(*pair) for pair in zip(parents, self.parent_species, strict=True)]
-        if self.changes:
+        if self.changes is not None:
             arguments.insert(0, jnp.stack(state))
         rates = jnp.asarray(self.function(*arguments), float)
         if self.factors is not None:
@@ -198,7 +206,7 @@ class ChannelExits:
     def _targets(self) -> State:
         if self._rates.changes is None:
             return (self._channel,)
-        changes = np.array(self._rates.changes, np.int32).T
+        changes = self._rates.changes.T
         return tuple(count + changes[i].reshape(self._channel.shape) for i, count in enumerate(self._state))
 
     def leads_to(self, target: State) -> Bool[Array, "channels ..."]:

@@ -31,6 +31,11 @@ class Stream(NamedTuple):
     def from_key(key: PRNGKeyArray) -> "Stream":
         return Stream(*jax.random.bits(key, (2,), jnp.uint32))
 
+    @staticmethod
+    def fixed() -> "Stream":
+        """For work whose outcome must not depend on the user's key."""
+        return Stream(jnp.uint32(0), jnp.uint32(0))
+
     def _bits(self, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
         counters = (jnp.asarray(counter).astype(jnp.uint32) for counter in (first, second))
         return _threefry(*jnp.broadcast_arrays(*self, *counters))
@@ -52,7 +57,7 @@ class Stream(NamedTuple):
 
     @staticmethod
     def example_key() -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(Stream(np.uint32(0), np.uint32(0)).key)
+        return jax.eval_shape(lambda: Stream.fixed().key())
 
     def map_keys(self, function: Callable, *arguments: Any) -> Any:
         """Calls `function(key, *arguments)` in every lane."""
@@ -73,6 +78,6 @@ def _threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arr
 
 
 def _to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    if jax.config.jax_enable_x64:
+    if jnp.result_type(float) == jnp.float64:
         return (bits.astype(float) + 1) * 2.0**-32
     return (lax.bitcast_convert_type(bits >> 8, jnp.int32) + 1).astype(float) * 2.0**-24

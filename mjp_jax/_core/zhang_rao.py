@@ -4,6 +4,8 @@ The grid is uniformized at the sum of the two largest exit rates, which is symme
 rates. So swapping them is accepted on the ratio of the two forward filters' likelihoods.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,14 +18,21 @@ from .gibbs import path_from_skeleton
 from .grid import build_grid
 from .paths import Paths
 from .problem import Lanes, Problem, Virtual
+from .rates import TableRates
 from .status import Capacity, Status
 
 # A proposal is refused outright if it is this much faster or slower, and the grid is large. The test is symmetric.
 _WILD_RATIO, _HARMLESS_POINTS = 4, 1000
 
 
-def _pick(condition: Bool[Array, ""], first: eqx.Module, second: eqx.Module) -> eqx.Module:
+def _pick(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
+def _fastest(problem: Problem) -> Float[Array, ""]:
+    rates = problem.families[0].rates
+    assert isinstance(rates, TableRates)
+    return rates.table.totals.max()
 
 
 def swap_rates(
@@ -35,7 +44,7 @@ def swap_rates(
 ) -> tuple[Float[Array, ""], Bool[Array, ""], list[tuple[Paths, Status]]]:
     """The chance of acceptance, the decision, and new paths under whichever rates are kept."""
     duration = current.ruler.to_elapsed(current.end).max()
-    old, new = (problem.families[0].rates.table.totals.max() + 1 / duration for problem in (current, proposed))
+    old, new = (_fastest(problem) + 1 / duration for problem in (current, proposed))
     tame = (jnp.maximum(old, new) <= _WILD_RATIO * jnp.minimum(old, new)) | ((old + new) * duration <= _HARMLESS_POINTS)
     tame &= (proposed.fault == 0) & (log_prior_ratio > -jnp.inf)
     proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)

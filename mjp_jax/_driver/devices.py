@@ -13,7 +13,7 @@ _AXIS = "chains"
 
 
 class Blocks(NamedTuple):
-    """Chains in `count` blocks of `size`. Spare chains, which fill the last blocks, are run and thrown away."""
+    """Chains in `total` blocks of `size`. Spare chains, which fill the last blocks, are run and thrown away."""
 
     chains: int
     size: int
@@ -28,7 +28,7 @@ class Blocks(NamedTuple):
         return -(-self.chains // self.size)
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return -(-self.needed // jax.device_count()) * jax.device_count()
 
     def chain_numbers(self) -> np.ndarray:
@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
         return self.fill(numbers)
 
     def fill(self, by_block: Any) -> Any:
-        index = np.minimum(np.arange(self.count), self.needed - 1)
+        index = np.minimum(np.arange(self.total), self.needed - 1)
         return jax.tree.map(lambda leaf: leaf[index], by_block)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._build.layout import Layout
 from .._spec.cohort import Cohort
+from .._spec.evidence import Space
 from .._spec.models import MJP, Model
 from .._spec.modulation import Piecewise, Smooth
 
@@ -44,7 +45,8 @@ def probe(values: Any) -> list[float]:
     return flat.tolist()
 
 
-def _probe_states(states: int, species: int, salt: int) -> Any:
+def _probe_states(space: Space, salt: int) -> Any:
+    states, species = space
     index = np.arange(max(_PROBES, min(states, 256)))
     if states:
         return ((index + index // states * salt) % states).astype(np.int32)
@@ -65,7 +67,7 @@ def describe_problem(layout: Layout, model: Model, evidence: Any) -> dict[str, A
     graph, given, computed = layout.graph, [], []  # type: Any, list[Any], list[Any]
 
     def states_of(nodes: Any) -> list[Any]:
-        return [_probe_states(*graph.spaces[node], salt) for salt, node in enumerate(nodes, 1)]
+        return [_probe_states(graph.spaces[node], salt) for salt, node in enumerate(nodes, 1)]
 
     for number, node in enumerate(graph.models(model)):
         own: Any = node

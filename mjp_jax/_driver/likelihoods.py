@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays import as_floats, is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
+from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
 from .._build.marginal_plan import make_plan, obstacle_to_marginal
 from .._core import density, marginal, statistics
@@ -60,7 +61,7 @@ def _cut(problem: Problem, paths: Paths) -> tuple:
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     # Each piece ends in a jump within the blanket or in a row of the tape, so this cannot overflow.
     room = slots * paths.capacity + len(problem.tape.tick) + 1
-    lanes = one_lane(Stream(jnp.uint32(0), jnp.uint32(0)))
+    lanes = one_lane(Stream.fixed())
     return *density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False), lanes.subject
 
 
@@ -81,7 +82,7 @@ def log_density(model: Model, path: Any, evidence: Any = None) -> Float[Array, "
 
 def _with_unit_rates(name: str, node: Node) -> Node:
     if not isinstance(node, MJP):
-        if len(set(node.changes)) < len(node.changes):
+        if (changes := fixed_changes(node)) and len(set(changes)) < len(changes):
             raise ValueError(
                 f"{name} has reactions with the same net change, which a path cannot tell apart; use log_density"
             )
@@ -125,7 +126,7 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
         for group, sites in enumerate(groups)
         for position, node in enumerate(sites.blanket[:, 0])
     }
-    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]
+    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
     return layout.graph.by_name(_statistics(bind(layout, model, None), to_core(layout, path), places).__getitem__)
 

@@ -68,14 +68,14 @@ class PathJob(Job):
     def memory_check(self, blocks: Blocks, columns: int, lanes_at_once: int) -> Callable[[Capacities], None]:
         footprints = [
             sizing.Footprint.of(
-                self.layout, len(batch) * blocks.count * blocks.size, len(batch) * lanes_at_once, columns
+                self.layout, len(batch) * blocks.total * blocks.size, len(batch) * lanes_at_once, columns
             )
             for batch in self.batches
         ]
         return lambda capacities: sizing.check_memory(footprints, list(capacities), self.settings.memory_limit)
 
     def resumed(self, snapshot: Snapshot, extra: Any = None) -> tuple[Carry, Capacities]:
-        structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))
+        structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))  # type: ignore[arg-type]
         return jax.tree.unflatten(structure, snapshot.leaves), tuple(
             Capacity(*sizes) for sizes in snapshot.choices["capacities"]
         )

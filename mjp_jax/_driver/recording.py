@@ -77,7 +77,7 @@ class Statistic:
             [np.tile((slot[:, None] + node) % (size or 5), graph.width) for node, (size, _) in enumerate(graph.spaces)]
         )
         paths = (np.tile(ticks, (len(states), 1)), states.astype(np.int32), np.full(len(states), 6, np.int32))
-        return Paths(*(leaf[..., None] for leaf in paths)), np.array([end])
+        return Paths(*(leaf[..., None] for leaf in paths)), np.array([end])  # type: ignore[arg-type]
 
     def __call__(self, paths: Paths, end: Int[Array, " lanes"]) -> Any:
         def one(paths: Paths, end: Array) -> Any:
@@ -114,10 +114,11 @@ class Recorder(eqx.Module):
             np.argsort(np.concatenate(batches)),
             np.argsort(np.concatenate(members)),
         )
-        return Recorder(batches, *arrays, statistic, keeps_paths)
+        return Recorder(batches, *arrays, statistic, keeps_paths)  # type: ignore[call-arg]
 
     def __call__(self, problem: Problem, paths: tuple[Paths, ...]) -> dict[str, Any]:
-        by_subject, by_point, record = [], [], {}
+        by_subject, by_point = [], []
+        record: dict[str, Any] = {}
         for index, (batch, own) in enumerate(zip(self.batches, paths, strict=True)):
             chains = own.jumps.shape[-1] // len(batch)
 

@@ -154,9 +154,9 @@ class Chains:
         count = min(most, self._sweeps)
         while True:
             began = time.perf_counter()
-            counters = devices.replicate((np.array(first, np.int32), np.array(count, np.int32)))
+            start, length = devices.replicate((np.array(first, np.int32), np.array(count, np.int32)))
             carry, statuses, records = advance(
-                self._kernel, self._carry, self._numbers, *counters, self.capacities, self._vectorise
+                self._kernel, self._carry, self._numbers, start, length, self.capacities, self._vectorise
             )
             statuses = jax.tree.map(np.max, devices.gather(statuses))
             grown = tuple(

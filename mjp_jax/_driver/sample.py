@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._build.bind import bind
@@ -140,7 +141,7 @@ class _SampleJob(PathJob):
         given = self._virtual.values() if isinstance(self._virtual, dict) else [self._virtual]
         sweeps = self.settings.warmup + self.settings.draws
         if any(
-            isinstance(choice, Homogeneous) and choice.theta * self.layout.duration < min(1 / sweeps, 0.01)
+            isinstance(choice, Homogeneous) and np.asarray(choice.theta) * self.layout.duration < min(1 / sweeps, 0.01)
             for choice in given
         ):
             warn(

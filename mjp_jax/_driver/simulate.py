@@ -54,7 +54,7 @@ def simulate(
         raise_on_fault(layout, int(problem.fault))
     while True:
         sizing.check_memory([footprint], [size], memory_limit)
-        paths, status = _simulate(problem, lanes, size.jumps, limit, thinning=virtual is not None)
+        paths, status = _simulate(problem, lanes, size.jumps, limit, thinning=virtual is not None)  # type: ignore[arg-type]
         if is_traced(status):
             return to_user(layout, _checked(paths, status.merge(Status.of(problem.fault)), size))
         raise_on_fault(layout, int(status.fault))

@@ -116,7 +116,7 @@ class Starter:
         return paths, start
 
     def pilot(self) -> Pilot:
-        self._fallback, start = self._found(Stream(np.uint32(0), np.uint32(0)), 0, None)
+        self._fallback, start = self._found(Stream.fixed(), 0, None)
         imbalance = np.median(start.imbalance.reshape(2, len(self._batch), -1), 2).max(1)
         return Pilot(
             np.asarray(self._fallback.jumps).mean(2).max(1),

@@ -230,7 +230,7 @@ Store = MemoryStore | FolderStore
 def load(checkpoint: Any, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> Posterior:
     """The draws in a checkpoint folder, finished or not, without the model.
 
-    Containers within `params` and `statistic` come back as dicts. Draws larger than half of `memory_limit` stay on disk.
+    Containers within `params` and `statistic` come back as dicts. Draws over half of `memory_limit` stay on disk.
     """
     store = FolderStore(checkpoint, memory_limit, writes=False)
     manifest = store.manifest()

@@ -61,7 +61,7 @@ def _decodes(data: bytes, encoding: str) -> str | None:
 
 
 def _code_page(data: bytes, expected: Sequence[str]) -> str | None:
-    """The one under which the most expected words appear; then Western European for Latin text, or the least garbled."""
+    """The one that shows the most expected words; then Western European for Latin text, or the least garbled."""
     from charset_normalizer import from_bytes
 
     unusual = b"\n".join(itertools.islice((line for line in io.BytesIO(data) if not line.isascii()), 500))

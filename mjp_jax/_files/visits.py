@@ -67,7 +67,7 @@ def read(
     date_order: str | None = None,
     time_unit: str = "years",
 ) -> tuple[Any, Table, list[int]]:
-    """The visits, their table, and the rows left out. `names` are the columns of subject, time, state and covariates."""
+    """The visits, their table, and the rows left out. `names` are those of subject, time, state and covariates."""
     import pandas as pd
 
     for option, value, allowed in (

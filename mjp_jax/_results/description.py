@@ -75,4 +75,4 @@ class Description:
         graph = {name: _frozen(value) for name, value in data["graph"].items()}
         graph["spaces"] = tuple(Space(*space) for space in graph["spaces"])
         clock = Clock(**{name: tuple(value) for name, value in data["clock"].items()})
-        return Description(**data | {"graph": Graph(**graph), "clock": clock})
+        return dataclasses.replace(Description(**data), graph=Graph(**graph), clock=clock)

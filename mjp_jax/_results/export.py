@@ -31,6 +31,7 @@ def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
     graph, subjects, at = posterior._description.graph, posterior.subjects, posterior.at
     subject: tuple = () if subjects is None else ("subject",)
     coordinates: dict[str, Any] = {} if subjects is None else {"subject": subjects}
+    where: tuple[str, ...]
     if subjects is None:
         where, coordinates["time"] = ("time",), at
     elif at.ndim == 1:
@@ -76,5 +77,5 @@ def to_arviz(posterior: Posterior, state_names: Any) -> Any:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-    groups = {"posterior": _draws(posterior, state_names)} | sample_stats(posterior)
+    groups: Any = {"posterior": _draws(posterior, state_names)} | sample_stats(posterior)
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -131,7 +131,7 @@ class ReactionNetwork(eqx.Module):
     the methods of an `InitialLaw`, such as `PoissonCounts`.
     """
 
-    changes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    changes: Int[ArrayLike, "reactions species"]
     propensities: Callable
     initial: Any
     modulation: Modulation | None
@@ -139,18 +139,14 @@ class ReactionNetwork(eqx.Module):
     def __init__(
         self, changes: Any, propensities: Callable, initial: Any, *, modulation: Modulation | None = None
     ) -> None:
-        if is_traced(changes):
-            raise ValueError(
-                "changes cannot be traced; pass a list or a NumPy array, or make the JAX array outside jit"
-            )
         changes = as_integers(changes, "changes")
         if changes.ndim != 2 or changes.size == 0:
             raise ValueError(f"changes must have shape [reaction, species], not {changes.shape}")
-        if not changes.any(1).all():
+        if not is_traced(changes) and not changes.any(1).all():
             raise ValueError(f"reaction {np.argmin(changes.any(1))} changes no count; leave it out")
         if not callable(propensities):
             raise ValueError("propensities must be a function from counts to one rate for each reaction")
-        self.changes, self.propensities = tuple(map(tuple, changes.tolist())), propensities
+        self.changes, self.propensities = changes, propensities
         self.modulation = _checked_modulation(modulation)
         if hasattr(initial, "sample") and hasattr(initial, "log_prob"):
             self.initial = initial

@@ -167,12 +167,12 @@ class _FitJob(PathJob):
     def _kernel(self) -> FitKernel:
         method = self._method
         if isinstance(method, MarginalNUTS):
-            return MarginalKernel(*self._common, make_plan(self.layout, self.batches))
+            return MarginalKernel(*self._common, make_plan(self.layout, self.batches))  # type: ignore[call-arg]
         if isinstance(method, ZhangRao):
-            return ZhangRaoKernel(*self._common, method.steps)
+            return ZhangRaoKernel(*self._common, method.steps)  # type: ignore[call-arg]
         if isinstance(method, PMMH):
-            return PMMHKernel(*self._common, self._particles, method.guided)
-        return GibbsKernel(*self._common, self._update)
+            return PMMHKernel(*self._common, self._particles, method.guided)  # type: ignore[call-arg]
+        return GibbsKernel(*self._common, self._update)  # type: ignore[call-arg]
 
     def begin(self, snapshot: Snapshot | None) -> Chains:
         layout, settings = self.layout, self.settings
@@ -204,19 +204,25 @@ class _FitJob(PathJob):
 
         example = jax.ShapeDtypeStruct(self._start.shape, self._start.dtype)
         programs = (trace(target, example), trace(lambda position: self._unravel(position), example))
-        self._common = (*programs, self.recorder, self.stream, np.array(settings.warmup, np.int32), self.jump_limit)
+        self._common: Any = (
+            *programs,
+            self.recorder,
+            self.stream,
+            np.array(settings.warmup, np.int32),
+            self.jump_limit,
+        )
         kernel, blocks = self._kernel(), Blocks(settings.chains, 1)
 
         size = self._start.size
         estimate = (
-            Estimate(np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))
+            Estimate(np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))  # type: ignore[arg-type]
             if isinstance(method, PMMH)
             else None
         )
         first_tuning = (
             tuning.restart(1.0, np.eye(size) * 0.05**2) if kernel.random_walk else tuning.restart(0.1, np.eye(size))
         )
-        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False), estimate)
+        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False), estimate)  # type: ignore[arg-type]
         if snapshot is not None:
             carry, capacities = self.resumed(snapshot, state)
         elif isinstance(method, MarginalNUTS):
@@ -229,7 +235,7 @@ class _FitJob(PathJob):
         # NUTS on a costly density is faster one chain at a time, since a batch waits for its longest trajectory.
         work = layout.rows_by_subject().sum() if isinstance(method, MarginalNUTS) else subjects
         vectorise = bool(work < lanes_per_block())
-        check_memory = self.memory_check(blocks, 2 * columns, blocks.count if vectorise else jax.device_count())
+        check_memory = self.memory_check(blocks, 2 * columns, blocks.total if vectorise else jax.device_count())
         return Chains(kernel, carry, blocks, capacities, check_memory, self._on_fault, vectorise=vectorise)
 
     def _for_all_chains(self, tree: Any) -> Any:
@@ -241,7 +247,7 @@ class _FitJob(PathJob):
         def blank(lanes: int) -> Any:
             nodes = self.layout.nodes
             ticks = np.broadcast_to(np.array([0, never()], jnp.result_type(int))[:, None], (nodes, 2, lanes))
-            return Paths(ticks, np.zeros((nodes, 2, 1, lanes), np.int32), np.zeros((nodes, lanes), np.int32))
+            return Paths(ticks, np.zeros((nodes, 2, 1, lanes), np.int32), np.zeros((nodes, lanes), np.int32))  # type: ignore[arg-type]
 
         return self._for_all_chains(tuple(blank(len(batch)) for batch in self.batches))
 

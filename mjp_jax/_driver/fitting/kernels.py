@@ -14,7 +14,7 @@ from ..._build.tracing import Program
 from ..._core import bridges, density, marginal
 from ..._core.forward import forecast
 from ..._core.gillespie import Proposal
-from ..._core.lanes import shared_any
+from ..._core.lanes import add_up, shared_any
 from ..._core.particle_filter import Filter, draw_path, run_filter
 from ..._core.paths import Paths, where
 from ..._core.problem import Lanes, Problem
@@ -179,7 +179,7 @@ class GibbsKernel(FitKernel):
             drawn.append((new, status.merge(cutting).merge(Status.of(current.fault))))
             given.append((new.states[:, 0], grids, lanes.subject))
         state, fault = self._nuts(
-            state, lambda problem: sum(density.log_density(problem, *each).sum() for each in given), sweep.stream
+            state, lambda problem: add_up(density.log_density(problem, *each).sum() for each in given), sweep.stream
         )
         # A fault of the path update is the cause of any that follows.
         return state, [
@@ -253,7 +253,9 @@ class PMMHKernel(FitKernel):
         work = jnp.concatenate([run.work for run in runs])[self.recorder.subject_order]
         fault = jnp.max(jnp.concatenate([run.fault for run in runs]))
         estimate = Estimate(
-            log_prior + sum(run.log_evidence.sum() for run in runs), work, sum(run.imbalance[0].sum() for run in runs)
+            log_prior + sum(run.log_evidence.sum() for run in runs),
+            work,
+            add_up(run.imbalance[0].sum() for run in runs),
         )
         valid = (
             plausible
@@ -268,8 +270,8 @@ class PMMHKernel(FitKernel):
 
         def replay() -> tuple[list[Paths], Array]:
             pairs = [
-                draw_path(*each, capacity.jumps)
-                for *each, capacity in zip(filters, runs, sweep.capacities, strict=True)
+                draw_path(filter_, run, capacity.jumps)
+                for filter_, run, capacity in zip(filters, runs, sweep.capacities, strict=True)
             ]
             return [new for new, _ in pairs], accepted & jnp.concatenate([faithful for _, faithful in pairs]).all()
 

@@ -14,7 +14,7 @@ _FIRST_WINDOW, _LEAST_WARMUP = 12, 20
 class Tuning(NamedTuple):
     averaging: Any  # blackjax's dual averaging state
     covariance: Float[Array, "size size"]
-    count: Float[Array, ""]
+    sweeps: Float[Array, ""]
     moves: Float[Array, ""]
     mean: Float[Array, " size"]
     scatter: Float[Array, "size size"]
@@ -33,7 +33,7 @@ def _dual_averaging(target: float) -> Any:
 def restart(step_size: float, covariance: np.ndarray) -> Tuning:
     averaging = jax.tree.map(np.asarray, _dual_averaging(0.5)[0](step_size))
     zeros: Any = (np.zeros(()), np.zeros(()), np.zeros(len(covariance)), np.zeros_like(covariance))
-    return Tuning(averaging, covariance, *zeros)
+    return Tuning(averaging, covariance, *zeros)  # type: ignore[arg-type]
 
 
 def observe(
@@ -44,7 +44,7 @@ def observe(
     target: float,
     warming: Bool[Array, ""],
 ) -> Tuning:
-    count, offset = tuning.count + 1, position - tuning.mean
+    count, offset = tuning.sweeps + 1, position - tuning.mean
     mean = tuning.mean + offset / count
     averaging = _dual_averaging(target)[1](tuning.averaging, acceptance)
     tuned = Tuning(
@@ -76,7 +76,7 @@ def pool(by_chain: Any, *, final: bool, random_walk: bool, least_step: float = 0
     step_size = max(float(np.exp(np.median(by_chain.averaging.log_step_size_avg))), 1e-30)
     if final:
         return restart(max(step_size, least_step), covariance)
-    estimate = by_chain.scatter.astype(float).sum(0) / by_chain.count.sum()
+    estimate = by_chain.scatter.astype(float).sum(0) / by_chain.sweeps.sum()
     if random_walk:
         # A slow chain has seen little of the posterior by itself, but the chains lie apart in it.
         estimate += np.cov(by_chain.mean.T, bias=True).reshape(size, size)
