@@ -140,6 +140,15 @@ def test_the_joint_density_and_its_gradient_by_hand():
     assert by_error == pytest.approx(1 / 0.1 - 1 / 0.9, abs=1e-4)
 
 
+def test_observed_stretches_rule_out_other_jumps():
+    model, seen = mjp.MJP([[0, 1.0], [0, 0]], 0), mjp.ObservedPath([0], [0])
+    assert mjp.log_density(model, mjp.Path.from_jumps([0, 5], [0, 1], 120), seen) == -np.inf
+    assert mjp.marginal_log_likelihood(model, seen, 120) == pytest.approx(-120)
+    assert mjp.marginal_log_likelihood(model, [seen, mjp.Entered([3], [1])], 120) == -np.inf
+    for stretch in (mjp.ObservedPath([0], [0], end=3), mjp.ObservedPath([0, 3], [0, 1])):
+        assert mjp.marginal_log_likelihood(model, [mjp.Entered([3], [1]), stretch], 120) == pytest.approx(-3)
+
+
 def test_mass_action_statistics_and_a_gradient_at_zero_counts():
     path = mjp.Path.from_jumps([0, 1, 1.5, 3], [[3, 1], [2, 2], [2, 1], [2, 0]], 4.0)
 

@@ -126,6 +126,14 @@ def test_a_stretch_that_never_moves_is_named():
     assert any("did not move between times" in str(w.message) and "more particles" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
+def test_a_partial_count_at_the_time_of_an_observed_jump():
+    model = mjp.ReactionNetwork(SIR, epidemic, [50, 1])
+    evidence = [mjp.Exact([0.5], [49], species=[0]), mjp.ObservedPath([0, 0.5], [[50, 1], [49, 2]])]
+    expected = np.log(0.6) - 0.5 * (0.6 + 1) - 0.5 * (0.012 * 98 + 2)
+    assert mjp.particle_log_likelihood(KEY, model, evidence, 1.0, particles=2) == pytest.approx(expected, abs=1e-4)
+
+
 def test_simulation_grows_its_buffer():
     path = mjp.simulate(KEY, mjp.ReactionNetwork([[1]], lambda counts: jnp.array([3000.0]), [0]), 1.0)
     assert path.state_at(1.0)[0] == path.jumps

@@ -22,9 +22,15 @@ def spy(*arguments):
     overflowing.append(devices.gather(result[1][0]).overflows(arguments[5][0]).sum())
     return result
 
-runner.advance = spy
-problem = (mjp.MJP({RATES}, 0), mjp.Exact([2], [1]), 2.0)
-post = mjp.sample(jax.random.key(0), *problem, at=[1], chains=101, draws=400, capacity=11, checkpoint=sys.argv[2])
+def run(**options):
+    problem = (mjp.MJP({RATES}, 0), mjp.Exact([2], [1]), 2.0)
+    return mjp.sample(jax.random.key(0), *problem, at=[1], chains=101, draws=400, **options)
+
+# One short of the longest path, and a sweep at a time, so that just the shard with that path overflows.
+runner.advance, runner._MOST_SWEEPS = spy, 1
+ample = run(capacity=200)
+post = run(capacity=int(ample.jumps.max()) - 1, checkpoint=sys.argv[2])
+assert (post.dwell == ample.dwell).all()
 np.savez(sys.argv[1], states=post.states, jumps=post.jumps, overflowing=overflowing)
 """
 

@@ -88,6 +88,13 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
 
 
 @SLOW
+def test_pmmh_in_float64(noisy_posterior, float64):
+    post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=32, draws=500, warmup=200, capacity=256)
+    grid, weights, _ = noisy_posterior
+    assert_mean(np.stack([post.params["rate"], post.params["sd"]], -1), weights @ grid, 0.04)
+
+
+@SLOW
 @pytest.mark.parametrize("method", METHODS, ids=NAMES)
 @pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")
 def test_simulation_based_calibration(method):

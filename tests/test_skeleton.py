@@ -115,6 +115,12 @@ def test_the_generator_is_jax_s_threefry():
     np.testing.assert_array_equal(Stream(*key).branch(*counters), threefry_2x32(key, counters))
 
 
+def test_a_stream_s_key_shares_no_numbers_with_the_stream(float64):
+    stream = Stream(jnp.uint32(1), jnp.uint32(2))
+    own = np.ravel(stream.uniforms(*np.indices((4, 4))))
+    assert np.abs(np.subtract.outer(own, np.asarray(jax.random.uniform(stream.key(), (4,))))).min() > 1e-7
+
+
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("width", [1, 2, 7, 100])
 def test_alias_tables_give_each_column_its_weight(width, traced):

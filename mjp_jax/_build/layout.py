@@ -15,7 +15,7 @@ from .graph import Graph, blaming, is_tabulated, read_graph
 from .rate_tables import exit_scales
 from .schedule import make_schedule
 from .subjects import Collected, Subjects, collect
-from .tape import BREAK, CLOSING, FORCED, MARK, OPENING, Rows, make_tape
+from .tape import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_tape
 
 # Simulating a network as one process costs its nodes squared, so a larger one is left to the Gibbs sampler.
 _MOST_NODES_FORECAST = 32
@@ -161,11 +161,11 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
     empty = Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, graph.width)
     parts = [empty]
     for block, since_start in zip(collected.blocks, elapsed, strict=True):
-        marks, xp = block.marks, namespace(since_start, block.marks.forced)
+        marks, xp = block.marks, namespace(since_start, block.marks.forced, block.marks.known)
         entry = block.first_entry + np.arange(len(block.subject)) if marks.log_likelihood is not None else 0
         # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
         ticks = xp.clip(clock.to_ticks(since_start), 0, end[block.subject])
-        order = xp.where(marks.forced, FORCED, MARK)
+        order = xp.where(marks.forced, FORCED, MARK if marks.known is None else xp.where((marks.known >= 0).all(1), KNOWN, MARK))
         if not is_traced(ticks, order) and ((ticks == 0) & (order == FORCED)).any():
             first = block.subject[np.argmax((ticks == 0) & (order == FORCED))]
             raise ValueError(f"{block.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state")

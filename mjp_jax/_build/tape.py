@@ -13,7 +13,8 @@ from .._core.problem import Tape
 from .._spec.clock import Clock
 
 # The order of rows on one tick. A forced jump sees the rates from before, and observations see the state after.
-OPENING, FORCED, MARK, BREAK, CLOSING = range(5)
+# Wholly known states come first among them, since the next known state is what a forced jump aims at.
+OPENING, FORCED, KNOWN, MARK, BREAK, CLOSING = range(6)
 
 
 class Rows(NamedTuple):
@@ -84,6 +85,10 @@ def make_tape(
     on_node = rows.node[:, None] == np.arange(joint_nodes) if joint_nodes else np.ones((len(index), 1), bool)
     starts = rows.hold[:, None] * on_node
     held = xp.cumsum(starts, 0) - starts > 0
+    # A jump that an observed stretch does not show is not granted, so its entry makes the evidence impossible.
+    onward = _upcoming(xp.roll(rows.tick > previous_tick, -1) & (index < last), last)
+    within_hold = (held & held[xp.where(onward >= 0, onward + 1, 0)] & on_node).any(1) & (onward >= 0)
+    forced = forced & ~(within_hold & (entry > 0) & ~xp.roll(repeated, -1))
     changes = [_latest(rows.calendar == calendar, first) for calendar in range(1, calendars + 1)]
     epoch = xp.stack([np.zeros_like(index), *(xp.where(row >= 0, rows.epoch[row], 0) for row in changes)], 1)
 

@@ -79,6 +79,12 @@ class PieceStep:
             stay = stay + jnp.maximum(exits.bound - exits.live, 0)
         return jnp.where(same(state, target), safe_log(stay), exits.log_rate(target))
 
+    @property
+    def breaks_hold(self) -> Bool[Array, " lanes"]:
+        """Whether the node jumps where it was seen not to. No sampler does; a user's path may."""
+        unforced = self.moves if self._forced is None else self.moves & ~self._forced
+        return unforced & (False if self._held is None else self._held)
+
     def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         exits = self.exits((positions(len(weights)),))
         assert isinstance(exits, TableExits)

@@ -90,7 +90,7 @@ def log_density(
         )
         if blanket.family.rates.smooth and piece.thinned is None:
             terms += step.duration * gauss_average(blanket, step, piece, lambda exits: exits.bound - exits.live)
-        return terms.reshape(-1, len(subject)).sum(0)
+        return jnp.where(step.breaks_hold, -jnp.inf, terms).reshape(-1, len(subject)).sum(0)
 
     value = log_first_states(problem, subject, first_states[:, :, None])[0]
     for group, grid in zip(problem.everyone.groups, grids, strict=True):

@@ -66,6 +66,7 @@ class Proposal(NamedTuple):
     guided: bool = False
     effort: Int[Array, ""] | None = None  # only in the search for a first path
     thinning: bool = False  # adds the problem's virtual jumps, which change nothing
+    patient: bool = False  # stops at the limit on jumps itself, and not when it looks sure to be passed
 
 
 class Reference(NamedTuple):
@@ -173,7 +174,9 @@ def cross_gap(
         hopeless = (made > jnp.minimum(_PATIENCE, gap.jump_limit // 8)) & (
             pace * (stop - tick) > _HOPELESS * gap.jump_limit.astype(float)
         )
-        runaway = fires & ((made > gap.jump_limit) | (pace > FASTEST_RATE_PER_TICK) | hopeless)
+        runaway = fires & (
+            (made > gap.jump_limit) | (pace > FASTEST_RATE_PER_TICK) | (hopeless & (not proposal.patient))
+        )
         fault = jnp.maximum(fault, flag(runaway, Fault.EXPLOSION))
         return Walkers(new_states, log_weights, fault, cursors, record), new_tick, made, fires & (fault == 0), index + 1
 

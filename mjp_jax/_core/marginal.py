@@ -74,7 +74,12 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
     generators = moves - jnp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
 
     by_gap = jnp.moveaxis(jnp.moveaxis(generators, -1, 0)[plan.gap_regime], 0, -1)
-    gaps = safe_log(exponential(by_gap * plan.gap_length)[:states, :states]) - common[plan.gap_regime] * plan.gap_length
+    gaps = safe_log(exponential(by_gap * plan.gap_length)[:states, :states])
+    # A long stay can underflow, but its logarithm is known.
+    stayed = (gaps == -jnp.inf) & np.eye(states, dtype=bool)[..., None]
+    gaps = (
+        jnp.where(stayed, by_gap[:states, :states] * plan.gap_length, gaps) - common[plan.gap_regime] * plan.gap_length
+    )
     jumps = safe_log(rates[plan.jump_node, :, :, plan.jump_regime])
     return Dynamics(generators, common, jnp.concatenate([jnp.moveaxis(gaps, -1, 0), jumps]))
 

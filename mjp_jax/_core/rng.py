@@ -21,6 +21,7 @@ from .lanes import once, pointwise
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+_KEY_COUNTER = np.uint32(2**32 - 1)
 
 
 class Stream(NamedTuple):
@@ -52,8 +53,8 @@ class Stream(NamedTuple):
         return pair.real, pair.imag
 
     def key(self) -> PRNGKeyArray:
-        """The JAX key of a single stream."""
-        return jax.random.wrap_key_data(jnp.stack(self), impl="threefry2x32")
+        """A JAX key from a single stream. JAX counts as we do, so the key must not be the stream itself."""
+        return jax.random.wrap_key_data(jnp.stack(self.branch(_KEY_COUNTER, _KEY_COUNTER)), impl="threefry2x32")
 
     @staticmethod
     def example_key() -> jax.ShapeDtypeStruct:

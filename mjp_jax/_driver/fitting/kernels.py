@@ -244,7 +244,7 @@ class PMMHKernel(FitKernel):
 
         limits = jnp.where(plausible, jnp.where(renew, self.jump_limit, ceiling(held.work)), 0)
         filters = [
-            Filter(problem, lanes, self.particles, Proposal(self.guided), limits[lanes.subject])
+            Filter(problem, lanes, self.particles, Proposal(self.guided, patient=True), limits[lanes.subject])
             for lanes in sweep.lanes
         ]
         runs = [
