@@ -20,7 +20,7 @@ from workloads import backend, efficiency, workloads
 
 import mjp_jax as mjp
 
-CHAINS, WARMUP, ROUNDS, CPP_SECONDS = 256, 100, 3, 1.5
+CHAINS, WARMUP, ROUNDS, CPP_SECONDS = 256, 100, 2, 1.5
 
 
 def compiled(source, folder):

@@ -175,6 +175,7 @@ def test_format_1_opens_and_resumes(tmp_path):
     "method",
     [mjp.ZhangRao(1), pytest.param(mjp.PMMH(), marks=pytest.mark.slow), pytest.param(None, marks=pytest.mark.slow)],
 )
+@pytest.mark.ci
 def test_a_fit_stopped_in_warm_up_and_again_later(method, tmp_path, monkeypatch):
     def fit(checkpoint=None, sd=1.0):
         def build(params):

@@ -103,6 +103,7 @@ def test_cav_log_likelihoods(kind, deviance, float64):
     assert -2 * mjp.marginal_log_likelihood(*cav(kind)) == pytest.approx(deviance, abs=1e-4)
 
 
+@pytest.mark.ci
 def test_cav_state_probabilities():
     smoothed = pd.read_csv(shared_file("cav_smoothed.csv"))
     post = mjp.sample(KEY, *cav("misclassified"), at=(smoothed.PTNUM, smoothed.years), chains=32, draws=150, warmup=30)

@@ -150,6 +150,7 @@ def test_one_message_and_no_results(rows, options, message, tmp_path, capsys):
 @pytest.mark.parametrize(
     "name", ["toy", *(pytest.param(name, marks=pytest.mark.slow) for name in ("lotka-volterra", "chain", "eyam"))]
 )
+@pytest.mark.ci
 def test_examples(name, tmp_path):
     (tmp_path / f"{name}.png").write_text("mine")
     result = command("example", name, "--out", tmp_path)

@@ -26,7 +26,7 @@ def at_counts(counts, wanted):
     return (counts == wanted).all(1).astype(float)
 
 
-@pytest.mark.parametrize("method", [mjp.PGAS(5), None], ids=["PGAS", "chosen"])
+@pytest.mark.parametrize("method", [mjp.PGAS(5), pytest.param(None, marks=pytest.mark.ci)], ids=["PGAS", "chosen"])
 def test_lotka_volterra_with_a_forecast(method):
     times, values, at = [0.5, 1.0, 1.5], np.array([[5, 3], [4, 5], [3, 4]]), [0.25, 1.0, 1.4, 1.8]
     model = mjp.ReactionNetwork(PREDATION, predation, [4, 3])
@@ -79,7 +79,9 @@ def reported(value, counts):
     return -((value - counts[..., 1]) ** 2) / 50
 
 
-@pytest.mark.parametrize("kind", ["noisy", "partial", pytest.param("exact", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", ["noisy", pytest.param("partial", marks=pytest.mark.ci), pytest.param("exact", marks=pytest.mark.slow)]
+)
 def test_an_epidemic_of_a_few_hundred(kind):
     times, seen, at = [0.5, 1.0, 1.5, 2.0], np.array([[226, 21], [184, 47], [128, 73], [82, 80]]), [0.75, 1.75]
     counts, matrix = reference.reaction_generator(SIR, epidemic, (241, 180))

@@ -57,6 +57,7 @@ def test_two_devices_with_an_odd_number_of_chains(on_two_devices):
     check(on_two_devices)
 
 
+@pytest.mark.ci
 def test_two_processes(on_two_devices, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -14,7 +14,7 @@ PAGES = [
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.docs) for page in PAGES],
+    [pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.ci) for page in PAGES],
 )
 def test_the_code_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)

@@ -25,7 +25,7 @@ def normal_prior(params):
 
 
 def cycle(log_rate, xp):
-    return xp.array([[0, 1, 0.2], [0, 0, 1.0], [0.5, 0, 0]]) * xp.exp(log_rate)
+    return xp.array([[0, 1, 0.2], [0, 0, 1.0], [0.5, 0, 0]]) * xp.exp(log_rate / 2)
 
 
 def log_noise(value, state, log_sd, xp):
@@ -73,7 +73,8 @@ def noisy_posterior():
 def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monkeypatch):
     calls, advance = [], runner.advance
     monkeypatch.setattr(runner, "advance", lambda *arguments: calls.append(arguments) or advance(*arguments))
-    post = fit_noisy(KEY, VALUES, method, chains=32, draws=500, warmup=200, capacity=256)
+    chains, length = {mjp.FFBS: (32, 800), mjp.PMMH: (96, 350)}.get(type(method), (32, 400))  # by how fast each mixes
+    post = fit_noisy(KEY, VALUES, method, chains=chains, draws=length, warmup=150, capacity=64)
     grid, weights, answer = noisy_posterior
     draws = np.stack([post.params["rate"], post.params["sd"]], -1)
     assert_mean(draws, weights @ grid, 0.04)
@@ -89,7 +90,7 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
 
 @SLOW
 def test_pmmh_in_float64(noisy_posterior, float64):
-    post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=32, draws=500, warmup=200, capacity=256)
+    post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=32, draws=500, warmup=200, capacity=64)
     grid, weights, _ = noisy_posterior
     assert_mean(np.stack([post.params["rate"], post.params["sd"]], -1), weights @ grid, 0.04)
 
@@ -106,7 +107,7 @@ def test_simulation_based_calibration(method):
             state = random.choice(3, p=np.maximum(expm(generator(cycle(rate, np)) * gap)[state], 0))
             states.append(state)
         values = states + np.exp(sd - 0.5) * random.normal(size=len(TIMES))
-        post = fit_noisy(jax.random.key(replicate), values, method, chains=9, draws=100, warmup=200, capacity=512)
+        post = fit_noisy(jax.random.key(replicate), values, method, chains=9, draws=100, warmup=200, capacity=96)
         ranks.append([(post.params["rate"][:, -1] < rate).sum(), (post.params["sd"][:, -1] < sd).sum()])
     for column in np.transpose(ranks):
         assert stats.chisquare(np.bincount(column, minlength=10)).pvalue > 1000 * FALSE_ALARM
@@ -117,6 +118,7 @@ def test_simulation_based_calibration(method):
     [None, pytest.param(mjp.FFBS(), marks=SLOW), pytest.param(mjp.ZhangRao(), marks=SLOW)],
     ids=["chosen", "Gibbs", "ZhangRao"],
 )
+@pytest.mark.ci
 def test_a_rate_started_at_1e_12_beside_rates_that_the_data_do_not_identify(method):
     # Nothing leads to state 2, so the rate out of it keeps its prior, which reaches e^20 and more.
     times, states = np.arange(1.0, 13), np.array([0, 0, 1, 1, 0, 1, 0, 0, 0, 1, 1, 1])

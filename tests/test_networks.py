@@ -73,6 +73,7 @@ def test_the_marginal_likelihood_of_a_network():
     assert mjp.marginal_log_likelihood(model, evidence, 2.0) == pytest.approx(answer.log_likelihood, abs=1e-4)
 
 
+@pytest.mark.ci
 def test_jointly_constrained_nodes_updated_together():
     # A node can rise only while the one before it is up, so the last one's rise needs all the others'.
     names = list("ABCDEF")
@@ -142,6 +143,7 @@ def test_a_hub_with_many_children():
 @pytest.mark.parametrize(
     "method", [mjp.PGAS(6), pytest.param(mjp.ConditionalSMC(8), marks=pytest.mark.slow)], ids=["PGAS", "ConditionalSMC"]
 )
+@pytest.mark.ci
 def test_a_gene_and_the_protein_that_represses_it(method):
     gene = mjp.MJP(lambda protein: jnp.array([[0, 1.0], [0.2 + 0.4 * protein[0], 0]]), [0.5, 0.5])
     protein = mjp.ReactionNetwork(

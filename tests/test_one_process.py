@@ -215,6 +215,7 @@ def test_ten_thousand_observations():
 
 
 @pytest.mark.parametrize("method", [None, pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["chosen", "PGAS"])
+@pytest.mark.ci
 def test_many_states_with_forbidden_transitions(method):
     size, random = 70, np.random.default_rng(0)
     rates = np.diag(random.uniform(5, 15, size - 1), 1) + np.diag(random.uniform(1, 3, size - 1), -1)

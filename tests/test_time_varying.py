@@ -56,6 +56,7 @@ def test_one_finite_process(kind, method):
 
 
 @pytest.mark.parametrize("method", [mjp.FFBS(), pytest.param(mjp.PGAS(4), marks=SLOW)], ids=["FFBS", "PGAS"])
+@pytest.mark.ci
 def test_a_parent_with_steps_and_a_smooth_child_seen_over_a_stretch(method):
     flip = np.array([[0, 1.0], [1.5, 0]])
     child = np.array([0.5 * flip, 3 * flip.T])
@@ -98,6 +99,7 @@ COUNT_MODULATIONS = {
         pytest.param("steps", mjp.ConditionalSMC(8), marks=SLOW),
     ],
 )
+@pytest.mark.ci
 def test_a_reaction_network(kind, method):
     modulation, factor = COUNT_MODULATIONS[kind]
     model = mjp.ReactionNetwork([[1], [-1]], immigration, [2], modulation=modulation)

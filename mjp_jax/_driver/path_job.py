@@ -12,8 +12,9 @@ from .._build.layout import Layout
 from .._core.paths import Paths
 from .._core.problem import Problem
 from .._core.status import Capacity
+from .._spec.methods import ConditionalSMC
 from . import capacity as sizing
-from .defaults import Update
+from .defaults import Update, choose_update
 from .devices import Blocks
 from .job import Job
 from .runner import Capacities, Carry
@@ -41,6 +42,20 @@ class PathJob(Job):
     @functools.cached_property
     def pilots(self) -> list[Pilot]:
         return [starter.pilot() for starter in self.starters]
+
+    def path_update(
+        self, method: Any, virtual: Any, order: str, snapshot: Snapshot | None, *, pilot: bool = True
+    ) -> Update:
+        """A resumed run repeats what the pilot chose."""
+        if snapshot is not None and method is None and snapshot.choices["filter_particles"]:
+            method = ConditionalSMC(snapshot.choices["filter_particles"])
+        return choose_update(
+            self.layout, self.model, method, virtual, order, self.pilots if pilot and snapshot is None else None
+        )
+
+    @staticmethod
+    def update_choices(update: Update) -> dict[str, Any]:
+        return {"filter_particles": update.joint and update.joint.particles}
 
     def first_paths(self, blocks: Blocks) -> tuple[Paths, ...]:
         def by_block(leaf: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from .._core.problem import Problem
 from .._core.rng import Stream
 from .._core.status import Status
 from .._results.posterior import Posterior
-from .._spec.methods import ConditionalSMC, Method
+from .._spec.methods import Method
 from .._spec.models import Model
 from .._spec.virtual import Homogeneous, VirtualJumps
 from . import capacity as sizing
@@ -97,15 +97,11 @@ class _SampleJob(PathJob):
         }
 
     def choices(self) -> dict[str, Any]:
-        return {"filter_particles": self._update.joint and self._update.joint.particles}
+        return self.update_choices(self._update)
 
     def begin(self, snapshot: Snapshot | None) -> Chains:
-        layout, method = self.layout, self._method
-        if snapshot is not None and method is None and snapshot.choices["filter_particles"]:
-            method = ConditionalSMC(snapshot.choices["filter_particles"])
-        update = self._update = choose_update(
-            layout, self.model, method, self._virtual, self._order, None if snapshot else self.pilots
-        )
+        layout = self.layout
+        update = self._update = self.path_update(self._method, self._virtual, self._order, snapshot)
         columns, subjects = update.columns(layout.graph.width), max(map(len, self.batches))
         blocks = Blocks.of(self.settings.chains, lanes_per_block(columns) // subjects)
         blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])

@@ -26,7 +26,7 @@ from ..._spec.methods import Method
 from ..._spec.virtual import VirtualJumps
 from .. import capacity as sizing
 from ..convergence import warn
-from ..defaults import check_method, choose_update, choose_virtual, filter_is_exact, filter_particles, root_stream
+from ..defaults import check_method, choose_virtual, filter_is_exact, filter_particles, root_stream
 from ..devices import Blocks, lanes_per_block
 from ..fingerprint import digest, probe
 from ..job import Settings
@@ -40,6 +40,7 @@ from .kernels import Estimate, FitKernel, GibbsKernel, MarginalKernel, Parameter
 _ALWAYS_MARGINAL_STATES, _MARGINAL_WORK = 8, 2e6
 _ZHANG_RAO_STATES, _RANDOM_WALK_PARAMETERS = 128, 12
 _LEAST_PARTICLES, _MOST_FIRST_PARTICLES, _MOST_PARTICLES = 32, 256, 4096
+_MOST_GUIDED_IMBALANCE = 8
 _DIVERGENT_SHARE = 0.01
 
 FitMethod = MarginalNUTS | ZhangRao | PMMH | Method
@@ -140,6 +141,11 @@ class _FitJob(PathJob):
         if any(layout.graph.spaces[node].species for node in layout.hidden_nodes) and filter_is_exact(
             layout, self.model
         ):
+            # Toward exact counts the filter's weights have long tails, on which PMMH sticks unless they are very even.
+            if (layout.marks.known >= 0).any() and max(
+                pilot.imbalance[1] for pilot in self.pilots
+            ) > _MOST_GUIDED_IMBALANCE:
+                return None
             # At a poor start the filter looks worse than it is, so its total decides, and not its worst gap.
             fits = self._imbalance() <= _MOST_PARTICLES / 4 or (
                 len(layout.subjects) == 1 and filter_particles(layout, self.pilots)
@@ -162,7 +168,7 @@ class _FitJob(PathJob):
         }
 
     def choices(self) -> dict[str, Any]:
-        return {"method": type(self._method).__name__, "particles": self._particles}
+        return {"method": type(self._method).__name__, "particles": self._particles} | self.update_choices(self._update)
 
     def _kernel(self) -> FitKernel:
         method = self._method
@@ -186,9 +192,8 @@ class _FitJob(PathJob):
             chosen = {kind.__name__: kind() for kind in (MarginalNUTS, ZhangRao, PMMH)}.get(snapshot.choices["method"])
             self._method, self._particles = self._given or chosen, snapshot.choices["particles"]
         method = self._method
-        self._update = choose_update(
-            layout, self.model, method if isinstance(method, Method) else None, self._virtual, "fixed", None
-        )
+        is_gibbs = method is None or isinstance(method, Method)
+        self._update = self.path_update(method if is_gibbs else None, self._virtual, "fixed", snapshot, pilot=is_gibbs)
         uses_filter = isinstance(method, PMMH) or self._update.joint is not None
         virtual, subjects = choose_virtual(layout, self._virtual, self._update), max(map(len, self.batches))
         options: Any = {
