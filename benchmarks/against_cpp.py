@@ -19,6 +19,7 @@ import numpy as np
 from workloads import backend, efficiency, workloads
 
 import mjp_jax as mjp
+from mjp_jax._results.diagnostics import mcse
 
 CHAINS, WARMUP, ROUNDS, CPP_SECONDS = 256, 100, 2, 1.5
 
@@ -72,7 +73,9 @@ def compare(workload, program, own):
     shortest = min(draws.shape[1] for draws in cpp_draws)
     theirs, mine = np.concatenate([draws[:, :shortest] for draws in cpp_draws]), workload.statistics(post)
     # Both sides must be sampling the same law.
-    np.testing.assert_allclose(mine[..., 0].mean((0, 1)), theirs[..., 0].mean((0, 1)), rtol=0.04)
+    jumps = mine[..., 0], theirs[..., 0]
+    difference = jumps[0].mean((0, 1), dtype=float) - jumps[1].mean((0, 1), dtype=float)
+    assert (np.abs(difference) < 5 * np.hypot(*map(mcse, jumps))).all(), difference
     cpp_share, our_share = efficiency(theirs), efficiency(mine)
     score = ratio * our_share / cpp_share
     cells = [

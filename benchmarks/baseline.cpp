@@ -94,17 +94,20 @@ template <class Node> struct Gibbs {
     const Mark* child = (site.child < 0 ? no_child : sites[site.child].path).data();
     pieces.clear();
     grid.assign(1, {0, own->value, parent->value, 0});
-    double now = 0, budget = -std::log(float(uniform()));
+    auto spare_rate = [&] { return site.law->spare(site.law->exit(parent->value, own->value)); };
+    double now = 0, spare = spare_rate(), candidate = -std::log(float(uniform())) / spare;
     while (now < t_max) {
-      double spare = site.law->spare(site.law->exit(parent->value, own->value)), candidate = now + budget / spare;
       double next = std::min({candidate, own[1].time, parent[1].time, child[1].time, seen->time, t_max});
       pieces.push_back({float(next - now), parent->value, child->value, next == child[1].time ? child[1].value : -1,
                         next == seen->time ? seen->value : -1});
-      bool is_point = next == candidate || next == own[1].time;
-      budget = next == candidate ? -std::log(float(uniform())) : budget - spare * (next - now);
       now = next;
-      own += now == own[1].time, parent += now == parent[1].time, child += now == child[1].time, seen += now == seen->time;
-      if (is_point && now < t_max) grid.push_back({now, own->value, parent->value, int(pieces.size())});
+      child += now == child[1].time, seen += now == seen->time;
+      const bool is_virtual = now == candidate, is_true = now == own[1].time;
+      if (!is_virtual && !is_true && now != parent[1].time) continue;
+      own += is_true, parent += now == parent[1].time;
+      const double budget = is_virtual ? -std::log(float(uniform())) : spare * (candidate - now);
+      spare = spare_rate(), candidate = now + budget / spare;
+      if ((is_virtual || is_true) && now < t_max) grid.push_back({now, own->value, parent->value, int(pieces.size())});
     }
     grid.push_back({t_max, 0, 0, int(pieces.size())});
   }

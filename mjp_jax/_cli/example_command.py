@@ -43,7 +43,7 @@ def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> 
 
 def _eyam(key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
     _, evidence, t_max, _ = examples.eyam()
-    sizes = {"chains": 8, "draws": 1000, "warmup": 300} | sizes
+    sizes = {"chains": 8, "draws": 600, "warmup": 150} | sizes
     posterior = fit(
         key,
         lambda log_rates: examples.eyam(*jnp.exp(log_rates))[:2],

@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CODE=STATES",
         help="a code for any of some states, such as 99=1,2,3; repeatable",
     )
-    _add_run_options(fit, 4, 1000, 300)
+    _add_run_options(fit, 4, 500, 200)
     fit.add_argument(
         "--memory-limit", type=float, default=4.0, metavar="GIB", help="for buffers, and again for draws (default 4)"
     )
