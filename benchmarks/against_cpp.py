@@ -16,7 +16,7 @@ import warnings
 
 import jax
 import numpy as np
-from workloads import backend, efficiency, workloads
+from workloads import backend, efficiency, row, workloads
 
 import mjp_jax as mjp
 from mjp_jax._results.diagnostics import mcse
@@ -88,7 +88,7 @@ def compare(workload, program, own):
         f"{first_call:.0f}",
         f"{own_ratio:.2f}",
     ]
-    print("| " + " | ".join(cells) + " |", flush=True)
+    row(*cells)
     return score
 
 

@@ -11,24 +11,18 @@ import pathlib
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from workloads import backend
+from workloads import backend, timed
 
 import mjp_jax as mjp
 from mjp_jax._cli.main import use_all_cores
 from mjp_jax._results.diagnostics import ess
 
 LV_RATES = np.array([1, 0.005, 0.6])
-
-
-def timed(function):
-    began = time.perf_counter()
-    return function(), time.perf_counter() - began
 
 
 def cav(folder):

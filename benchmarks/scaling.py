@@ -16,16 +16,17 @@ import tempfile
 import time
 import warnings
 
+import jax
+import numpy as np
+from workloads import row
+
+import mjp_jax as mjp
+from mjp_jax._driver import runner
+
 BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
 
 
 def measure(nodes, states, t_max, observations, chains, draws, particles, compile_only=False):
-    import jax
-    import numpy as np
-
-    import mjp_jax as mjp
-    from mjp_jax._driver import runner
-
     warnings.simplefilter("ignore", mjp.ConvergenceWarning)
     model, evidence, *_ = mjp.examples.chain(nodes, states, t_max)
     if observations > 1:
@@ -72,10 +73,6 @@ def in_process(cores=1, environment=None, **changes):
     return json.loads(
         subprocess.run(command, env=environment, preexec_fn=pin, check=True, stdout=subprocess.PIPE).stdout
     )
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def growth():

@@ -1,6 +1,7 @@
-"""The eight workloads of the comparison with C++, and the one score by which both sides are measured."""
+"""The eight workloads of the comparison with C++, the score by which both sides are measured, and printing."""
 
 import pathlib
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -96,6 +97,15 @@ def efficiency(statistics):
             pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
             by_statistic[index] = 1 / (2 * pairs[: np.argmax(np.append(pairs, 0) <= 0)].sum() - 1)
     return min(np.nanmedian(by_statistic[:, 0]), np.nanmedian(by_statistic[:, 1:]))
+
+
+def timed(function, *arguments):
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def backend():

@@ -18,7 +18,8 @@ PAGES = [
 )
 def test_the_code_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    start = "import os, warnings, mjp_jax; os.chdir(sys.argv[1]); warnings.simplefilter('error', mjp_jax.ConvergenceWarning)"
+    start = "import os, warnings, mjp_jax; os.chdir(sys.argv[1])\n"
+    start += "warnings.simplefilter('error', mjp_jax.ConvergenceWarning)"
     assert run_python("\n".join([start, *blocks, "print('finished')"]), tmp_path).endswith("finished\n")
 
 

@@ -94,7 +94,7 @@ def test_a_far_too_small_capacity_gives_the_same_draws():
 
 def test_a_second_call_with_the_same_shapes_compiles_nothing():
     sample_noisy(capacity=None)
-    compiled = []
+    compiled, key = [], jax.random.key(5)
 
     def listen(event, duration, **details):
         if "backend_compile" in event:
@@ -103,9 +103,7 @@ def test_a_second_call_with_the_same_shapes_compiles_nothing():
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         again = lambda value, state: -((value - state) ** 2)  # noqa: E731
-        sample_noisy(
-            1.1 * RATES, log_likelihood=again, values=VALUES[::-1], unit=3.0, key=jax.random.key(5), capacity=None
-        )
+        sample_noisy(1.1 * RATES, log_likelihood=again, values=VALUES[::-1], unit=3.0, key=key, capacity=None)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert compiled == []
