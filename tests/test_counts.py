@@ -60,7 +60,9 @@ def test_lotka_volterra_as_two_nodes():
 def test_an_exact_count_from_10_to_60_by_reactions_with_the_same_change(method):
     changes, rates = [[1], [1], [-1]], lambda c: [8.0 + 0 * c[0], 0.2 * c[0], 1.0 * c[0]]
     sizes = (
-        {"chains": 64, "draws": 400, "warmup": 100} if method is None else {"chains": 64, "draws": 6000, "warmup": 3000}
+        {"chains": 64, "draws": 400, "warmup": 100}
+        if method is None
+        else {"chains": 192, "draws": 6000, "warmup": 3000}
     )
     post = mjp.sample(
         KEY, mjp.ReactionNetwork(changes, rates, [10]), mjp.Exact([1.5], [60]), 1.5, at=[0.75], method=method, **sizes

@@ -90,7 +90,7 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
 
 @SLOW
 def test_pmmh_in_float64(noisy_posterior, float64):
-    post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=32, draws=500, warmup=200, capacity=64)
+    post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=96, draws=500, warmup=200, capacity=64)
     grid, weights, _ = noisy_posterior
     assert_mean(np.stack([post.params["rate"], post.params["sd"]], -1), weights @ grid, 0.04)
 
@@ -156,7 +156,7 @@ def test_a_network_s_rates_from_partly_hidden_paths(method):
 
     def build(params):
         nodes = {
-            "X": mjp.MJP(jnp.exp(params[0]) * flip, 0),
+            "X": mjp.MJP(jnp.exp(params[0] / 2) * flip, 0),
             "Y": mjp.MJP(jnp.stack([flip, 3 * jnp.exp(params[1]) * flip]), 0),
         }
         return mjp.CTBN(nodes, {"Y": ["X"]}), {
@@ -168,7 +168,7 @@ def test_a_network_s_rates_from_partly_hidden_paths(method):
 
     def answer_at(first, second):
         x, y = (
-            joint.moves("X", lambda s, to: np.exp(first)),
+            joint.moves("X", lambda s, to: np.exp(first / 2)),
             joint.moves("Y", lambda s, to: 3 * np.exp(second) if s["X"] else 1),
         )
         return reference.solve(
@@ -216,7 +216,7 @@ def test_the_strength_of_a_season(method):
 
     grid = np.linspace(-4, 4.5, 26)[:, None]
     weights, answer = quadrature(grid, answer_at)
-    post = mjp.fit(KEY, build, 1.8, init=0.0, log_prior=normal_prior, method=method, chains=32)
+    post = mjp.fit(KEY, build, 1.8, init=0.0, log_prior=normal_prior, method=method, chains=128)
     assert_mean(post.params, (weights @ grid)[0], 0.03)
     assert_mean(post.jumps, answer.jumps.sum(), 0.1)
 
@@ -225,9 +225,8 @@ def test_the_strength_of_a_season(method):
 @pytest.mark.parametrize("method", [None, mjp.PMMH()], ids=["chosen", "PMMH"])
 def test_eyam(method):
     build = lambda params: mjp.examples.eyam(*jnp.exp(params))[:2]  # noqa: E731
-    post = mjp.fit(
-        KEY, build, 4.0, init=np.log([0.01, 2.0]), log_prior=lambda p: normal_prior(p / 100), method=method, chains=16
-    )
+    options = {"method": method, "chains": 16, "draws": 5000 if method else 1000}
+    post = mjp.fit(KEY, build, 4.0, init=np.log([0.01, 2.0]), log_prior=lambda p: normal_prior(p / 100), **options)
     rates, means, sds = np.exp(post.params), np.array([0.01969, 3.218]), np.array([0.00180, 0.292])
     assert_mean((rates - means) / sds, 0.0, 0.05)
     assert_mean(((rates - means) / sds) ** 2, 1.0, 0.08)

@@ -9,6 +9,7 @@ import pytest
 import reference
 from helpers import KEY, assert_mean, one_hot, shared_file
 from reference import Joint, generator
+from scipy.stats import poisson
 
 import mjp_jax as mjp
 from mjp_jax._build.graph import read_graph
@@ -151,9 +152,8 @@ def test_a_gene_and_the_protein_that_represses_it(method):
     )
     model = mjp.CTBN({"gene": gene, "protein": protein}, {"gene": ["protein"], "protein": ["gene"]})
     evidence = {"protein": [mjp.Exact([2.0], [4]), mjp.Events([0.4, 1.5], lambda count: 0.1 + 0.5 * count[0])]}
-    post = mjp.sample(KEY, model, evidence, 2.0, at=AT, method=method, draws=400)
-
-    from scipy.stats import poisson
+    draws = 400 if isinstance(method, mjp.PGAS) else 4000
+    post = mjp.sample(KEY, model, evidence, 2.0, at=AT, method=method, draws=draws, warmup=draws // 4)
 
     joint = Joint(gene=2, protein=20)
     moves = joint.moves("gene", lambda s, to: 1.0 if to else 0.2 + 0.4 * s["protein"])

@@ -224,7 +224,7 @@ def test_many_states_with_forbidden_transitions(method):
         3.0,
         at=[1.5],
         chains=32,
-        draws=600 if method else 150,
+        draws=4000 if method else 150,
         warmup=600 if method else 50,
         method=method,
     )

@@ -45,7 +45,8 @@ SLOW = pytest.mark.slow
 def test_one_finite_process(kind, method):
     modulation, factor = MODULATIONS[kind]
     model, evidence = mjp.MJP(RATES, 0, modulation=modulation), [mjp.Entered([0.8], [2]), mjp.Exact([1.2], [1])]
-    post = mjp.sample(KEY, model, evidence, 2.0, at=AT, method=method, draws=300)
+    draws = 3000 if isinstance(method, mjp.ConditionalSMC) else 300
+    post = mjp.sample(KEY, model, evidence, 2.0, at=AT, method=method, draws=draws, warmup=draws // 3)
     factors = [(0.8, RATES * factor(0.8) * indicator([2], 3)), (1.2, indicator([1], 3))]
     answer = reference.solve(
         [1, 0, 0], lambda t: generator(RATES * factor(t)), factors, 2, AT, BREAKS, smooth=kind == "smooth"
