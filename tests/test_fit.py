@@ -12,6 +12,7 @@ from scipy.linalg import expm
 
 import mjp_jax as mjp
 from mjp_jax._driver import runner
+from mjp_jax._driver.fitting.surrogate import Surrogate, fit_surrogate
 
 TIMES = np.array([0.4, 1.0, 1.3, 2.1, 2.6, 3.0])
 VALUES = np.array([0.1, 1.2, 2.2, 0.3, 1.9, 1.1])
@@ -84,8 +85,21 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
     assert_mean(post.jumps, answer.jumps.sum(), 0.5)
 
     kernel, carry, *rest = calls[-1]
+    assert not isinstance(method, mjp.PMMH) or carry.extra.surrogate.share.min() > 0  # both proposals were tested
     exported = jax.export.export(jax.jit(lambda: jax.tree.leaves(advance(kernel, carry, *rest))), platforms=["cuda"])()
     assert exported.platforms == ("cuda",)
+
+
+def test_pmmh_s_surrogate_finds_a_noisy_peak_and_declines_a_slope():
+    random, centre, root = np.random.default_rng(0), np.array([5.0, -3]), np.array([[0.01, 0], [20, 10]])
+    white = 1.7 * random.normal(size=(16, 128, 2))
+    blank = jax.tree.map(lambda leaf: np.repeat(leaf[None], 16, 0), Surrogate.blank(2))
+    tried, noise = blank._replace(trials=centre + white @ root.T), random.normal(size=(16, 128))
+    found = fit_surrogate(tried._replace(heights=noise - (white**2).sum(-1) / 2))
+    assert np.abs(found.inverse_root @ (found.centre - centre)).max() < 0.15
+    assert np.linalg.svd(found.inverse_root @ root)[1] == pytest.approx(1, abs=0.15)
+    assert fit_surrogate(tried._replace(heights=noise + white[..., 0])).share == 0
+    assert fit_surrogate(blank).share == 0
 
 
 @SLOW

@@ -35,6 +35,7 @@ from ..runner import Carry, Chains
 from ..store import Snapshot
 from . import tuning
 from .kernels import Estimate, FitKernel, GibbsKernel, MarginalKernel, Parameters, PMMHKernel, ZhangRaoKernel
+from .surrogate import Surrogate, fit_surrogate
 
 # The marginal likelihood costs gaps times states cubed; this is the most that is preferred to the other methods.
 _ALWAYS_MARGINAL_STATES, _MARGINAL_WORK = 8, 2e6
@@ -219,15 +220,13 @@ class _FitJob(PathJob):
         kernel, blocks = self._kernel(), Blocks(settings.chains, 1)
 
         size = self._start.size
-        estimate = (
-            Estimate(np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))  # type: ignore[arg-type]
-            if isinstance(method, PMMH)
-            else None
-        )
         first_tuning = (
             tuning.restart(1.0, np.eye(size) * 0.05**2) if kernel.random_walk else tuning.restart(0.1, np.eye(size))
         )
-        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False), estimate)  # type: ignore[arg-type]
+        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False))  # type: ignore[arg-type]
+        if isinstance(method, PMMH):
+            unknown: Any = (np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))
+            state = state._replace(estimate=Estimate(*unknown), surrogate=Surrogate.blank(size))
         if snapshot is not None:
             carry, capacities = self.resumed(snapshot, state)
         elif isinstance(method, MarginalNUTS):
@@ -296,6 +295,8 @@ class _FitJob(PathJob):
             least_step=least_step,
         )
         state = state._replace(tuning=self._for_all_chains(pooled))
+        if by_filter and iteration == pauses[-1]:
+            state = state._replace(surrogate=self._for_all_chains(fit_surrogate(state.surrogate)))
         if by_filter and self._method.particles is None and iteration in pauses[-3:-2]:
             particles = _particles_for(float(np.median(state.estimate.imbalance)), _MOST_PARTICLES)
             if particles != self._particles:

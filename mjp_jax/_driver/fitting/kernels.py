@@ -25,6 +25,7 @@ from ..defaults import Update
 from ..recording import Recorder
 from ..runner import Capacities, Carry, Kernel
 from ..starts import lanes_for
+from .surrogate import Surrogate
 from .tuning import Tuning, observe
 
 _MOST_DOUBLINGS = 8
@@ -49,6 +50,7 @@ class Parameters(NamedTuple):
     acceptance: Float[Array, ""]
     divergent: Bool[Array, ""]
     estimate: Estimate | None = None
+    surrogate: Surrogate | None = None
 
 
 class Sweep(NamedTuple):
@@ -229,13 +231,14 @@ class PMMHKernel(FitKernel):
         return 1.0 / size**0.5
 
     def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
-        held = state.estimate
-        assert held is not None
+        held, surrogate = state.estimate, state.surrogate
+        assert held is not None and surrogate is not None
         # Early in warm-up the estimate is renewed now and then, since far from the mode a lucky one would stick.
         renew = (held.log_posterior == -jnp.inf) | ((sweep.iteration % 8 == 7) & (sweep.iteration < self.warmup // 2))
-        position = jnp.where(
-            renew, state.position, self._propose(state, sweep.stream, self.least_step(len(state.position)))
-        )
+        threshold, kind = sweep.stream.uniforms(0, 1)
+        leaps, step = kind <= surrogate.share, self._propose(state, sweep.stream, self.least_step(len(state.position)))
+        position = jnp.where(renew, state.position, jnp.where(leaps, surrogate.draw(sweep.stream.branch(1)), step))
+        asymmetry = jnp.where(leaps, surrogate.log_density(state.position) - surrogate.log_density(position), 0)
         problem, log_prior = self.target(position)
         plausible = (problem.fault == 0) & (log_prior > -jnp.inf)
 
@@ -263,10 +266,11 @@ class PMMHKernel(FitKernel):
             & jnp.isfinite(estimate.log_posterior)
             & (renew | (held.work <= ceiling(work)).all())
         )
-        chance = jnp.where(
-            valid, jnp.where(renew, 1, jnp.exp(jnp.minimum(estimate.log_posterior - held.log_posterior, 0))), 0
-        )
-        accepted = sweep.stream.uniforms(0, 1)[0] <= chance
+        log_ratio = estimate.log_posterior - held.log_posterior + asymmetry
+        chance = jnp.where(valid, jnp.where(renew, 1, jnp.exp(jnp.minimum(log_ratio, 0))), 0)
+        accepted = threshold <= chance
+        settled = valid & (sweep.iteration >= self.warmup // 2)
+        state = state._replace(surrogate=surrogate.noting(sweep.iteration, position, estimate.log_posterior, settled))
 
         def replay() -> tuple[list[Paths], Array]:
             pairs = [

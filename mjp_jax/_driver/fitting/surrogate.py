@@ -1,0 +1,81 @@
+"""An independent proposal for PMMH, from a quadratic fitted to the log posteriors that warm-up estimated.
+
+Rejected proposals were paid for too, and they outline the posterior far better than the few accepted ones do.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.rng import Stream
+
+_KEPT_TRIALS, _TRIALS_PER_COEFFICIENT = 128, 8
+_DEGREES_OF_FREEDOM = 6
+_SHARE = 0.75  # the other moves stay a random walk, which is safe where the posterior is far from normal
+# A walk's proposals are a few times as wide as the posterior; a fit far outside this range is an extrapolation.
+_LEAST_VARIANCE, _MOST_VARIANCE = 0.02, 2.0
+
+
+class Surrogate(NamedTuple):
+    trials: Float[Array, "kept size"]
+    heights: Float[Array, " kept"]  # their estimated log posteriors
+    centre: Float[Array, " size"]
+    root: Float[Array, "size size"]  # of the covariance
+    inverse_root: Float[Array, "size size"]
+    share: Float[Array, ""]  # of the proposals
+
+    @staticmethod
+    def blank(size: int) -> "Surrogate":
+        trials: Any = (np.zeros((_KEPT_TRIALS, size)), np.full(_KEPT_TRIALS, -np.inf))
+        unused: Any = (np.zeros(size), np.eye(size), np.eye(size), np.zeros(()))
+        return Surrogate(*trials, *unused)
+
+    def noting(
+        self, iteration: Int[Array, ""], position: Float[Array, " size"], height: Array, wanted: Bool[Array, ""]
+    ) -> "Surrogate":
+        here = wanted & (jnp.arange(_KEPT_TRIALS) == iteration % _KEPT_TRIALS)
+        return self._replace(
+            trials=jnp.where(here[:, None], position, self.trials), heights=jnp.where(here, height, self.heights)
+        )
+
+    def draw(self, stream: Stream) -> Float[Array, " size"]:
+        """From a Student t."""
+        size = len(self.centre)
+        normals = jax.random.normal(stream.key(), (size + _DEGREES_OF_FREEDOM,))
+        return self.centre + self.root @ normals[:size] / jnp.sqrt(jnp.mean(normals[size:] ** 2))
+
+    def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
+        distance = jnp.sum((self.inverse_root @ (position - self.centre)) ** 2)
+        return -(_DEGREES_OF_FREEDOM + len(position)) / 2 * jnp.log1p(distance / _DEGREES_OF_FREEDOM)
+
+
+def fit_surrogate(by_chain: Any) -> Surrogate:
+    """One for all chains, from theirs stacked in NumPy. Its share is 0 if the trials show no clear peak."""
+    size = by_chain.centre.shape[-1]
+    blank, upper = Surrogate.blank(size), np.triu_indices(size)
+    trials, heights = by_chain.trials.reshape(-1, size).astype(float), by_chain.heights.ravel().astype(float)
+    # The lowest quarter is the noisiest, and the furthest from any quadratic.
+    kept = np.argsort(-heights)[: np.isfinite(heights).sum() * 3 // 4]
+    if len(kept) < _TRIALS_PER_COEFFICIENT * (1 + size + len(upper[0])):
+        return blank
+    trials, heights = trials[kept], heights[kept]
+    try:
+        mean, scale = trials.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(trials.T)))
+    except np.linalg.LinAlgError:
+        return blank
+    white = np.linalg.solve(scale, (trials - mean).T).T
+    terms = np.column_stack([np.ones(len(white)), white, white[:, upper[0]] * white[:, upper[1]]])
+    coefficients, quadratic = np.linalg.lstsq(terms, heights - heights.max())[0], np.zeros((size, size))
+    quadratic[upper] = coefficients[1 + size :]
+    curvatures, axes = np.linalg.eigh(-quadratic - quadratic.T)
+    if curvatures.min() < 1 / _MOST_VARIANCE or curvatures.max() > 1 / _LEAST_VARIANCE:
+        return blank
+    peak = axes @ (axes.T @ coefficients[1 : 1 + size] / curvatures)
+    if peak @ peak > 4 * size:
+        return blank
+    root = scale @ axes / np.sqrt(curvatures)
+    fitted: Any = (mean + scale @ peak, root, np.linalg.inv(root), np.array(_SHARE))
+    return Surrogate(blank.trials, blank.heights, *fitted)
