@@ -17,7 +17,7 @@ from workloads import backend, row, timed
 
 import mjp_jax as mjp
 
-KEY, SECONDS, LEAST_DRAWS = jax.random.key(0), 6, 60
+KEY, SECONDS, LEAST_DRAWS = jax.random.key(0), 4, 40
 
 
 def cell(post, seconds, field):
@@ -50,12 +50,10 @@ def large_population():
 def paths():
     ladder, *seen = noisy_walk(30)
     problems = {
-        "chain of 3 nodes, 2 states": (mjp.examples.chain(3, 2)[:3], 64),
-        "chain of 3 nodes, 50 states": (mjp.examples.chain(3, 50)[:3], 64),
-        "walk on 30 states, 100 noisy values": ((ladder(1.0, 1.0), *seen), 64),
-        "the paper's Lotka-Volterra": (mjp.examples.lotka_volterra()[:3], 64),
+        "chain of 3 nodes, 50 states": (mjp.examples.chain(3, 50)[:3], 16),
+        "walk on 30 states, 100 noisy values": ((ladder(1.0, 1.0), *seen), 16),
         "Eyam, exact counts": (mjp.examples.eyam()[:3], 16),
-        "Lotka-Volterra, 10,000 jumps": (large_population(), 4),
+        "Lotka-Volterra, 10,000 jumps": (large_population(), 2),
     }
     methods = [mjp.FFBS(), mjp.PGAS(10), mjp.ParticleGibbs(10), mjp.SMC(10), mjp.ConditionalSMC(64)]
     row("problem", "FFBS", "PGAS(10)", "ParticleGibbs(10)", "SMC(10)", "ConditionalSMC(64)")
@@ -67,24 +65,20 @@ def paths():
                 return mjp.sample(KEY, *problem, at=at, chains=chains, draws=draws, warmup=draws // 5, method=method)
 
             try:
-                run(10)
+                run(5)
             except ValueError:
                 cells.append("no")
                 continue
-            draws = max(LEAST_DRAWS, int(20 * SECONDS / timed(run, 20)[1]))
+            draws = max(LEAST_DRAWS, int(10 * SECONDS / timed(run, 10)[1]))
             cells.append(cell(*timed(run, draws), "states"))
         row(name, *cells)
         jax.clear_caches()
 
 
 def parameters():
-    def walk(states):
-        ladder, evidence, t_max = noisy_walk(states)
-        return lambda log_rates: (ladder(*jnp.exp(log_rates)), evidence), t_max, np.zeros(2)
-
+    ladder, evidence, t_max = noisy_walk(10)
     problems = {
-        "walk on 5 states": walk(5),
-        "walk on 60 states": walk(60),
+        "walk on 10 states": (lambda log_rates: (ladder(*jnp.exp(log_rates)), evidence), t_max, np.zeros(2)),
         "Eyam": (lambda log_rates: mjp.examples.eyam(*jnp.exp(log_rates))[:2], 4.0, np.log([0.02, 3.0])),
     }
     row("problem", "MarginalNUTS", "ZhangRao", "NUTS given the path", "PMMH(64)")
@@ -98,11 +92,11 @@ def parameters():
                 return mjp.fit(KEY, build, t_max, init=init, log_prior=log_prior, method=method, at=[], **sizes)
 
             try:
-                run(80)
+                run(20)
             except ValueError:
                 cells.append("no")
                 continue
-            cells.append(cell(*timed(run, 600), "params"))
+            cells.append(cell(*timed(run, 500), "params"))
         row(name, *cells)
         jax.clear_caches()
 
