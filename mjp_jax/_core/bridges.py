@@ -27,7 +27,7 @@ from .lanes import (
     take_by_lane,
 )
 from .marginal import Dynamics, Plan, Steps, digits, forward, log_initial, step_matrix
-from .paths import Paths
+from .paths import Paths, while_appending
 from .problem import Problem
 from .rng import Stream
 
@@ -165,5 +165,5 @@ def draw_paths(
         return shared_any((carry[2][0] < count) & (carry[1] < jump_limit))
 
     start = (Paths.constant(by_node[:, None, visited[0]], capacity), jnp.int32(0), enter(next_busy[0]))
-    paths, _, (step, *_) = lax.while_loop(unfinished, jump, start)
+    paths, _, (step, *_) = while_appending(unfinished, jump, start)
     return paths, jnp.any(step < count)

@@ -1,13 +1,12 @@
 """Draws from the prior: whole paths, and the stretch after the last observation, which needs no MCMC."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
 from .gillespie import Gap, Proposal, Walkers, cross_gap
 from .lanes import positions, shared_max, take
 from .network import draw_first_states
-from .paths import Paths
+from .paths import Paths, repeat_appending
 from .problem import Lanes, Problem
 from .status import Status
 
@@ -38,7 +37,7 @@ def forecast(
     states = paths.state_at(positions(problem.nodes), jnp.minimum(paths.jumps, paths.capacity))[:, :, None]
     shape = (1, len(first))
     start = Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), None, paths)
-    walkers = lax.fori_loop(0, shared_max(last - first), cross, start)
+    walkers = repeat_appending(shared_max(last - first), cross, start)
     assert walkers.record is not None
     return walkers.record, Status.of(walkers.fault, walkers.record.jumps)
 

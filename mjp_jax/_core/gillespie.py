@@ -6,16 +6,14 @@ The same loop serves forward simulation, forecasts, the particles of a filter, a
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .grid import wait_in_ticks
 from .guide import Aim, Search, conditioned_tilt, search_rates
 from .lanes import largest, locate, once, positions, running_total, select, shared_any, smallest, take, total
 from .network import Member, NetworkState, map_family, map_nodes
-from .paths import Paths
+from .paths import Paths, while_appending
 from .problem import Problem, Tape
 from .rates import When, where
 from .rng import Stream
@@ -121,12 +119,6 @@ def cross_gap(
         or any(family.observations.hazards is not None for family in problem.families)
     )
 
-    # The loop carries the record flat. Else XLA may give it another layout, and copy all of it at every jump.
-    flat, blank = functools.partial(jax.tree.map, jnp.ravel), walkers.record
-
-    def shaped(record: Paths | None) -> Paths:
-        return jax.tree.map(lambda values, like: values.reshape(like.shape), record, blank)
-
     def step(carry: tuple) -> tuple:
         (states, log_weights, fault, cursors, record), tick, made, live, index = carry
         when = problem.when(gap.tape, gap.row, tick, gap.subject)
@@ -174,7 +166,7 @@ def cross_gap(
             proper = live if proposal.effort is None else live & (proposal.effort == 0)
             log_weights += jnp.where(proper, change, 0)
         if record is not None:
-            record = flat(record_change(shaped(record), new_tick[0], states[:, :, 0], new_states[:, :, 0]))
+            record = record_change(record, new_tick[0], states[:, :, 0], new_states[:, :, 0])
 
         made += fires
         pace = total(rates) * tick_length
@@ -189,10 +181,9 @@ def cross_gap(
 
     shape = walkers.log_weights.shape
     live = (walkers.log_weights > -jnp.inf) & (walkers.fault == 0)
-    walkers = walkers._replace(record=flat(walkers.record))
     start = (walkers, jnp.broadcast_to(gap.start, shape), jnp.zeros(shape, jnp.int32), live, jnp.int32(0))
-    walkers, _, made, _, _ = lax.while_loop(lambda carry: shared_any(carry[3]), step, start)
-    return walkers._replace(record=shaped(walkers.record)), made
+    walkers, _, made, _, _ = while_appending(lambda carry: shared_any(carry[3]), step, start)
+    return walkers, made
 
 
 def _split(by_channel: Array, by_family: list[tuple]) -> list[Array]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .gillespie import Gap, Proposal, Reference, Walkers, cross_gap, observe
 from .lanes import choose, largest, log_total, positions, row, shared_max, take, take_by_lane, with_row
 from .network import NetworkState, draw_first_states
-from .paths import Paths
+from .paths import Paths, repeat_appending
 from .paths import where as where_paths
 from .problem import Lanes, Problem
 from .resampling import resample
@@ -199,7 +199,7 @@ def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Arr
         run.walkers.cursors,
         Paths.constant(states[:, :, 0], capacity),
     )
-    walkers, faithful = lax.fori_loop(0, gaps, replay, (start, jnp.ones(len(last), bool)))
+    walkers, faithful = repeat_appending(gaps, replay, (start, jnp.ones(len(last), bool)))
     arrived = _agree(walkers.states, _descend(run.walkers.states, last[None]))[0]
     return walkers.record, faithful & arrived & (walkers.log_weights[0] > -jnp.inf) & (run.log_evidence > -jnp.inf)
 

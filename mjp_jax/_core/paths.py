@@ -1,7 +1,9 @@
 """The paths of all nodes in all lanes, padded to a fixed capacity, and what is read off them."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -88,6 +90,35 @@ class Paths(NamedTuple):
 
 def where(condition: Bool[Array, "..."], first: Paths, second: Paths) -> Paths:
     return Paths(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def while_appending(condition: Callable, body: Callable, start: Any) -> Any:
+    """`lax.while_loop` for a carry with paths that are appended to.
+
+    They are carried flat. Else, under `vmap`, XLA gives them another layout, and copies them whole at every step.
+    """
+
+    def is_paths(part: Any) -> bool:
+        return isinstance(part, Paths)
+
+    def flat(carry: Any) -> Any:
+        return jax.tree.map(
+            lambda part: jax.tree.map(jnp.ravel, part) if is_paths(part) else part, carry, is_leaf=is_paths
+        )
+
+    def shaped(carry: Any) -> Any:
+        return jax.tree.map(lambda values, like: jnp.reshape(values, jnp.shape(like)), carry, start)
+
+    return shaped(
+        lax.while_loop(lambda carry: condition(shaped(carry)), lambda carry: flat(body(shaped(carry))), flat(start))
+    )
+
+
+def repeat_appending(count: Int[Array, ""], body: Callable, start: Any) -> Any:
+    """The same for `lax.fori_loop`."""
+    return while_appending(
+        lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), (jnp.int32(0), start)
+    )[1]
 
 
 def dwell(
