@@ -117,7 +117,7 @@ def jsmfsb_rates(table, iterations=400):
 def lv_rates(folder):
     table = read_counts(folder)
     build = lambda log_rates: lotka_volterra(jnp.exp(log_rates), table)  # noqa: E731
-    options = {"init": np.log(LV_RATES), "log_prior": lambda log_rates: 0.0, "chains": 4, "draws": 1300, "warmup": 300}
+    options = {"init": np.log(LV_RATES), "log_prior": lambda log_rates: 0.0, "chains": 4, "draws": 2000, "warmup": 300}
     report_rates("lv_noise10 rates", *timed(lambda: mjp.fit(jax.random.key(0), build, 30.0, **options)))
     if importlib.util.find_spec("jsmfsb"):
         jsmfsb_rates(table)

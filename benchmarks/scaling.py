@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [growth] [compilation] [throughput] [cores]
 
 Each measurement is a fresh process, pinned to one core unless it says otherwise. Times are of the sweeps alone: the
-difference between a long and a short call, at best of three. Working memory is the buffers that XLA reports for the
+difference between a long and a short call, at best of two. Working memory is the buffers that XLA reports for the
 compiled sampler, with its arguments and results.
 """
 
@@ -53,7 +53,7 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
     result = {"first_call": run(1)[0], "compile": sum(compiling)}
     if compile_only:
         return result
-    (whole, returned), short = min(run(draws + 10) for _ in range(3)), min(run(10)[0] for _ in range(3))
+    (whole, returned), short = min(run(draws + 10) for _ in range(2)), min(run(10)[0] for _ in range(2))
     result |= {
         "sweep": (whole - short) / draws,
         "whole": whole,
@@ -120,7 +120,7 @@ def throughput():
 
 def cores():
     row("256 chains, whole call", "two cores / one core")
-    for states, draws in ((2, 2000), (50, 500)):
+    for states, draws in ((2, 1000), (50, 400)):
         one, two = (in_process(count, states=states, draws=draws)["whole"] for count in (1, 2))
         row(f"chain 3, {states}, 5", f"{one / two:.2f}")
 
