@@ -53,7 +53,7 @@ def paths():
         "chain of 3 nodes, 50 states": (mjp.examples.chain(3, 50)[:3], 16),
         "walk on 30 states, 100 noisy values": ((ladder(1.0, 1.0), *seen), 16),
         "Eyam, exact counts": (mjp.examples.eyam()[:3], 16),
-        "Lotka-Volterra, 10,000 jumps": (large_population(), 2),
+        "Lotka-Volterra, 10,000 jumps": (large_population(), 8),
     }
     methods = [mjp.FFBS(), mjp.PGAS(10), mjp.ParticleGibbs(10), mjp.SMC(10), mjp.ConditionalSMC(64)]
     row("problem", "FFBS", "PGAS(10)", "ParticleGibbs(10)", "SMC(10)", "ConditionalSMC(64)")

@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [growth] [compilation] [throughput] [cores]
 
 Each measurement is a fresh process, pinned to one core unless it says otherwise. Times are of the sweeps alone: the
-difference between a long and a short call, at best of two. Working memory is the buffers that XLA reports for the
+difference between a long and a short call, at best of four. Working memory is the buffers that XLA reports for the
 compiled sampler, with its arguments and results.
 """
 
@@ -53,7 +53,7 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
     result = {"first_call": run(1)[0], "compile": sum(compiling)}
     if compile_only:
         return result
-    (whole, returned), short = min(run(draws + 10) for _ in range(2)), min(run(10)[0] for _ in range(2))
+    (whole, returned), short = min(run(draws + 10) for _ in range(4)), min(run(10)[0] for _ in range(4))
     result |= {
         "sweep": (whole - short) / draws,
         "whole": whole,
@@ -81,6 +81,7 @@ def growth():
     pairs = {
         "interval 5 to 50": (base, {"t_max": 50.0, "draws": 40}),
         "nodes 3 to 30": (base, {"nodes": 30, "draws": 40}),
+        "nodes 24 to 240": (in_process(nodes=24, draws=50), {"nodes": 240, "draws": 15}),
         "observations 100 to 1,000": (in_process(observations=100, draws=60), {"observations": 1000, "draws": 15}),
         "chains 256 to 2,560": (base, {"chains": 2560, "draws": 40}),
         "sweeps 200 to 2,000, for each sweep": (base, {"draws": 2000}),
@@ -119,10 +120,13 @@ def throughput():
 
 
 def cores():
-    row("256 chains, whole call", "two cores / one core")
+    row("two cores / one core, whole call", "256 chains", "1,024 chains")
     for states, draws in ((2, 1000), (50, 400)):
-        one, two = (in_process(count, states=states, draws=draws)["whole"] for count in (1, 2))
-        row(f"chain 3, {states}, 5", f"{one / two:.2f}")
+        ratios = []
+        for chains in (256, 1024):
+            one, two = (in_process(count, states=states, chains=chains, draws=draws)["whole"] for count in (1, 2))
+            ratios.append(f"{one / two:.2f}")
+        row(f"chain 3, {states}, 5", *ratios)
 
 
 if __name__ == "__main__":

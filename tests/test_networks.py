@@ -14,6 +14,7 @@ from scipy.stats import poisson
 import mjp_jax as mjp
 from mjp_jax._build.graph import read_graph
 from mjp_jax._build.schedule import make_schedule
+from mjp_jax._core.categorical import _CELLS_IN_CACHE
 
 RANDOM = np.random.default_rng(0)
 SIZES = {"A": 2, "B": 2, "C": 3, "D": 2}
@@ -67,6 +68,24 @@ def test_a_cyclic_network(options):
     assert_network_matches(
         mjp.sample(KEY, model, evidence, 2.0, at=AT, draws=400, **options), joint, answer, moves, {"D": 1}
     )
+
+
+@pytest.mark.parametrize("method", [mjp.PGAS(5), pytest.param(mjp.FFBS(), marks=pytest.mark.slow)], ids=str)
+def test_a_table_too_large_for_the_cache(method):
+    size, random = 26, np.random.default_rng(1)
+    assert size**3 > _CELLS_IN_CACHE
+    rates = random.gamma(0.3, 0.2, (size + 1, size, size)) * (1 - np.eye(size))
+    model = mjp.CTBN({"X": mjp.MJP(rates[-1], 0), "Y": mjp.MJP(rates[:-1], 0)}, {"Y": ["X"]})
+    post = mjp.sample(KEY, model, {"Y": mjp.Exact([1.0], [7])}, 1.0, at=[0.5], draws=400, method=method)
+
+    joint = Joint(X=size, Y=size)
+    moves = {
+        "X": joint.moves("X", lambda s, to: rates[-1, s["X"], to]),
+        "Y": joint.moves("Y", lambda s, to: rates[s["X"], s["Y"], to]),
+    }
+    start, end = joint.values(lambda s: s["X"] == s["Y"] == 0), joint.values(lambda s: s["Y"] == 7)
+    answer = reference.solve(start, generator(sum(moves.values())), [(1.0, end)], 1.0, [0.5])
+    assert_network_matches(post, joint, answer, moves)
 
 
 def test_the_marginal_likelihood_of_a_network():

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .lanes import SELECT_LIMIT, select, take
+
+_CELLS_IN_CACHE = 2**14
+
+Wanted = Bool[Array, "..."] | None
 
 
 class Window(NamedTuple):
@@ -21,8 +25,15 @@ class Window(NamedTuple):
             return Window(offset, None)
         return Window(offset, take(table, jnp.minimum(offset + jnp.arange(span, dtype=jnp.int32), table.size - 1)))
 
-    def read(self, table: Shaped[Array, " cells"], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-        return take(table, self.offset + index) if self.copy is None else select(self.copy, index)
+    def read(
+        self, table: Shaped[Array, " cells"], index: Int[Array, "..."], wanted: Wanted = None
+    ) -> Shaped[Array, "..."]:
+        """Where it is not `wanted`, the result is arbitrary: in a large table, that spares a cache miss."""
+        if self.copy is not None:
+            return select(self.copy, index)
+        if wanted is not None and table.size > _CELLS_IN_CACHE:
+            index = jnp.where(wanted, index, 0)
+        return take(table, self.offset + index)
 
 
 class Windows(NamedTuple):
@@ -51,13 +62,17 @@ class Categorical(eqx.Module):
     def total(self, windows: Windows, row: Int[Array, "..."]) -> Float[Array, "..."]:
         return windows.totals.read(self.totals, row)
 
-    def log_weight(self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."]) -> Float[Array, "..."]:
-        return windows.log_weights.read(self.log_weights, row * self.width + column)
+    def log_weight(
+        self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."], wanted: Wanted = None
+    ) -> Float[Array, "..."]:
+        return windows.log_weights.read(self.log_weights, row * self.width + column, wanted)
 
-    def draw(self, windows: Windows, row: Int[Array, "..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    def draw(
+        self, windows: Windows, row: Int[Array, "..."], uniform: Float[Array, "..."], wanted: Wanted = None
+    ) -> Int[Array, "..."]:
         scaled = (1 - uniform) * self.width
         column = jnp.minimum(scaled.astype(jnp.int32), self.width - 1)
-        packed = windows.aliases.read(self.aliases, row * self.width + column)
+        packed = windows.aliases.read(self.aliases, row * self.width + column, wanted)
         bits = chance_bits(self.width)
         keep = (scaled - column) * 2.0**bits < (packed & ((1 << bits) - 1))
         return jnp.where(keep, column, packed >> bits)

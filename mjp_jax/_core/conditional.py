@@ -65,7 +65,8 @@ class PieceStep:
     def log_potential(self, state: State) -> Float[Array, "..."]:
         def of_child(child: Child, exits: Exits) -> Float[Array, "..."]:
             before, after = read(self._piece.before, child.place), read(self._piece.after, child.place)
-            log_jump = jnp.where(same(before, after), 0, exits.log_rate(after))
+            jumps = child.present & ~same(before, after)
+            log_jump = jnp.where(jumps, exits.log_rate(after, jumps), 0)
             term = log_jump - self.duration * exits.bound + self._log_thinned(exits, child.place)
             return jnp.where(child.present, term, 0)
 
@@ -77,7 +78,7 @@ class PieceStep:
         stay = self._spare_at_stop(exits)
         if self._blanket.family.rates.smooth:
             stay = stay + jnp.maximum(exits.bound - exits.live, 0)
-        return jnp.where(same(state, target), safe_log(stay), exits.log_rate(target))
+        return jnp.where(same(state, target), safe_log(stay), exits.log_rate(target, self.moves))
 
     @property
     def breaks_hold(self) -> Bool[Array, " lanes"]:
@@ -105,7 +106,7 @@ class PieceStep:
         leave, pick = stream.uniforms(counter, 2 * particle)
         thin, _ = stream.uniforms(counter, 2 * particle + 1)
         jumps = (leave * (exits.bound + self._spare_at_stop(exits)) <= exits.bound) & (exits.bound > 0)
-        return where(jumps, exits.jump(pick, thin), state)
+        return where(jumps, exits.jump(pick, thin, jumps & self.moves), state)
 
     def fault(self, state: State) -> Int[Array, "..."]:
         blanket, site = self._blanket, self._blanket.site

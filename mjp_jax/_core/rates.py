@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .categorical import Categorical, Windows
+from .categorical import Categorical, Wanted, Windows
 from .lanes import largest, locate, pointwise, positions, running_total, safe_log, take, total
 from .status import Fault, flag_node
 
@@ -110,11 +110,11 @@ class TableExits:
         """Which of the node's matrices is in force."""
         return (self._row - self._state[0]) // self._table.width
 
-    def log_rate(self, target: State) -> Float[Array, "..."]:
-        return self._table.log_weight(self._windows, self._row, target[0])
+    def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
+        return self._table.log_weight(self._windows, self._row, target[0], wanted)
 
-    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."]) -> State:
-        return (self._table.draw(self._windows, self._row, pick),)
+    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."], wanted: Wanted = None) -> State:
+        return (self._table.draw(self._windows, self._row, pick, wanted),)
 
     def leads_to(self, target: State) -> Bool[Array, "1 ..."]:
         return ~same(self._state, target)[None]
@@ -212,7 +212,7 @@ class ChannelExits:
     def leads_to(self, target: State) -> Bool[Array, "channels ..."]:
         return same(self._targets(), target)
 
-    def log_rate(self, target: State) -> Float[Array, "..."]:
+    def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
         """Reactions with the same net change add up."""
         log_rate = safe_log(total(jnp.where(self.leads_to(target), self.lives, 0)))
         return jnp.maximum(log_rate, -PENALTY) if self._rates.lenient else log_rate
@@ -224,7 +224,7 @@ class ChannelExits:
         pairs = zip(self._state, self._targets(), strict=True)
         return tuple(now + total(jnp.where(chosen, then - now, 0)) for now, then in pairs)
 
-    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."]) -> State:
+    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."], wanted: Wanted = None) -> State:
         return self.fire(self._channel == locate(running_total(self.bounds), pick), thin)
 
     def fault(self, node: Int[Array, ""]) -> Int[Array, "..."]:

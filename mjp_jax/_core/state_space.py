@@ -33,7 +33,8 @@ class Step(Protocol):
 
     def log_potential(self, state: State) -> Float[Array, "..."]: ...
 
-    def log_kernel(self, state: State, target: State) -> Float[Array, "..."]: ...
+    def log_kernel(self, state: State, target: State) -> Float[Array, "..."]:
+        """log B. Like a proposal, it is arbitrary where the step does not move."""
 
     def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         """The logarithm of weights times B."""
