@@ -58,7 +58,7 @@ def paths(path: Any, *, node: Any = None, species: int = 0, ax: Any = None, **st
     """One path, or up to 20 spread over the leading axes of many, as steps. `style` goes to Matplotlib."""
     own = _of_node(path, node, "path")
     if not isinstance(own, Path):
-        raise ValueError("there is no path to plot; pass paths_every= to sample or fit, and plot post.paths")
+        raise ValueError("this plot takes a path, such as post.paths, which sample and fit keep if given paths_every=")
     ax, shape = _axes(ax), np.shape(own.jumps)
     count = int(np.prod(shape))
     defaults = {"color": "C0", "linewidth": 1, "alpha": 1 if count == 1 else 0.3}
@@ -95,7 +95,7 @@ def state_probabilities(
     return ax
 
 
-def _observed(evidence: Any, node: Any, species: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """The times and values of the items that have one number for this species."""
     evidence = evidence.evidence if isinstance(evidence, Cohort) else evidence
     evidence = evidence.get(node or next(iter(evidence))) if isinstance(evidence, dict) else evidence
@@ -106,6 +106,8 @@ def _observed(evidence: Any, node: Any, species: int, subject: Any) -> list[tupl
         if values is None or (counted is not None and species not in counted):
             continue
         values = np.asarray(values).reshape(len(values), -1)
+        if not counted and values.shape[1] not in (1, width):
+            continue
         column = counted.index(species) if counted else min(species, values.shape[1] - 1)
         rows = slice(None) if item.subjects is None else item.subjects.values == subject
         found.append((np.asarray(item.times)[rows], values[rows, column]))
@@ -123,21 +125,26 @@ def band(
     truth: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The posterior mean state with a central credible band, the values in `evidence`, and a true path."""
+    """The posterior mean state with a central credible band, the values in `evidence`, and a true path.
+
+    `Noisy` does not say which species it measures, so an item with one value a time is drawn whatever `species` is.
+    """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}")
     times, index = _points_of(posterior, subject)
     draws = _of_node(posterior.states, node, "states")[:, :, *index]
     is_count, ax = draws.ndim == 4, _axes(ax)
+    width = draws.shape[-1] if is_count else 1
     draws = draws[..., species] if is_count else draws
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], (0, 1))
     ax.fill_between(times, lower, upper, color="C0", alpha=0.25, linewidth=0, label=f"{level:.0%} band")
     ax.plot(times, draws.mean((0, 1)), color="C0", label="posterior mean")
     if truth is not None:
         paths(truth, node=node, species=species, ax=ax, color="black", label="true path")
-    for position, points in enumerate(_observed(evidence, node, species, subject) if evidence else []):
+    for position, points in enumerate(_observed(evidence, node, species, width, subject) if evidence else []):
         ax.plot(*points, "o", color="C3", markersize=4, label=None if position else "observations")
-    ax.set(xlabel="time", ylabel=_plain(node) if node is not None else "count" if is_count else "state")
+    label = _plain(node) if node is not None else "count" if is_count else "state"
+    ax.set(xlabel="time", ylabel=label + (f", species {species}" if width > 1 else ""))
     _whole_ticks(ax)
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -147,7 +154,8 @@ def trace(draws: Any, *, label: Any = None, ax: Any = None) -> Any:
     """Up to 20 chains of one quantity [chain, draw], such as `post.jumps` or `post.params["rate"]`."""
     if np.ndim(draws) != 2:
         raise ValueError(
-            f"a trace needs draws of shape [chain, draw], not {np.shape(draws)}; index one node and one element"
+            f"a trace needs draws of shape [chain, draw], not {np.shape(draws)}; "
+            "pass an array such as post.jumps or post.params[name], for one node and one element"
         )
     ax = _axes(ax)
     ax.plot(np.asarray(draws)[:_MOST_LINES].T, linewidth=0.6, alpha=0.7)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import KEY, ROOT, run_python
 
@@ -12,6 +13,7 @@ FLIP = [[0, 1.0], [2.0, 0]]
 TWO = mjp.MJP(FLIP, 0)
 PAIR = mjp.CTBN({"X": TWO, "Y": mjp.MJP([FLIP, FLIP], 0)}, {"Y": ["X"]})
 BIRTH = mjp.ReactionNetwork([[1]], lambda counts: jnp.array([1.0]), [0])
+BY_LABEL = pd.Series([1, 0], pd.Index([1, 2], name="id"))
 
 
 def sample(model=TWO, evidence=None, t_max=1.0, **options):
@@ -77,6 +79,15 @@ CASES = [
     (lambda: fit(init=np.nan), "finite numbers"),
     (lambda: fit(log_prior=lambda p: jnp.log(p)), "inside the prior"),
     (lambda: fit(lambda p: TWO), "pair"),
+    (lambda: fit(lambda p: (mjp.MJP(np.exp(p) * np.array(FLIP), 0), None)), "build failed.*jax.numpy"),
+    (lambda: fit(log_prior=lambda p: -np.square(p)), "log_prior failed.*jax.numpy"),
+    (lambda: fit(lambda p: (mjp.MJP(p * np.array(FLIP), 0), mjp.Exact([1], [1]))), "impossible.*change init"),
+    (lambda: mjp.Cohort([2, 1], None, initial=BY_LABEL), "initial is indexed by the subjects.*loc"),
+    (lambda: sample(evidence=mjp.Cohort([2, 1], None), t_max=BY_LABEL + 1), "t_max is indexed by the subjects"),
+    (lambda: sample(evidence=mjp.Cohort([1, 2], None), t_max=BY_LABEL + 1, at=[0, 1.5]), r"subject 2.*\[1, 1\] is 1.5"),
+    (lambda: sample(mjp.ReactionNetwork([[1]], lambda c: jnp.array([1.0 * c[1]]), [0])), "past the end.*from 0"),
+    (lambda: sample(BIRTH, mjp.Noisy([1], [1.0], lambda v, c: -((v - c[1]) ** 2))), "likelihood.*past the end"),
+    (lambda: sample(evidence=mjp.Noisy([1], [np.nan], lambda v, s: jnp.log(1.0 * (v == s)))), "NaN; drop missing"),
     (lambda: fit(lambda p: (TWO, mjp.Exact([jax.nn.sigmoid(p)], [1]))), "change with the parameters"),
 ]
 

@@ -4,6 +4,7 @@ import io
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import KEY
 from matplotlib.figure import Figure
@@ -59,3 +60,15 @@ def test_plots_draw_the_posterior_on_the_given_axes(network):
     figure.savefig(io.BytesIO())  # a label read as mathematics would raise here
     with pytest.raises(ValueError, match="pass node="):
         mjp.plot.band(post)
+
+
+@pytest.mark.parametrize(
+    ("at", "name"), [([1.0], "states[subject 1, 0]"), (([2, 1], [1.0, 1.0]), "states[subject 1, 1]")]
+)
+def test_a_summary_names_subjects_by_label(at, name):
+    people = pd.DataFrame({"id": [1, 0, 2], "first": [1, 0, 0]})  # a default index is not a list of subjects
+    cohort = mjp.Cohort(people.id, None, initial=people["first"])
+    post = mjp.sample(KEY, mjp.MJP([[0, 1.0], [0, 0]], 0), cohort, 1.0, at=at, chains=4, draws=10)
+    means = post.summary()["mean"]
+    assert (means["jumps[subject 1]"], means["dwell[subject 1, 1]"], means[name]) == pytest.approx((0, 1, 1))
+    assert means["jumps[subject 0]"] > 0

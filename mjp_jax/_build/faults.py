@@ -8,6 +8,7 @@ from .._arrays import float_bits, is_traced
 from .._core.status import CHANNELS_PER_NODE, Fault, decode
 from .._errors import ImpossibleEvidenceError
 from .layout import Layout
+from .subjects import Block
 
 _NODE_MESSAGES = {
     Fault.BAD_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}, or a diagonal that is neither 0 "
@@ -23,10 +24,20 @@ _NODE_MESSAGES = {
 }
 
 
-def describe_entry(layout: Layout, entry: int) -> str:
+def _find_entry(layout: Layout, entry: int) -> tuple[Block, int]:
     blocks = layout.evidence.blocks
     block = blocks[bisect.bisect_right([block.first_entry for block in blocks], entry) - 1]
-    index = entry - block.first_entry
+    return block, entry - block.first_entry
+
+
+def _is_missing(layout: Layout, entry: int) -> bool:
+    block, index = _find_entry(layout, entry)
+    values = block.marks.values
+    return values is not None and not is_traced(values) and bool(np.isnan(values[index]).any())
+
+
+def describe_entry(layout: Layout, entry: int) -> str:
+    block, index = _find_entry(layout, entry)
     time = "" if is_traced(block.marks.times) else f" at time {float(np.asarray(block.marks.times)[index]):.15g}"
     return f"observation {block.marks.source[index]}{layout.subjects.describe(block.subject[index])}{time} in {block.label}"
 
@@ -43,6 +54,8 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
             "fits "
             "both its own observations and its neighbours'; check them against the rates that are zero"
         )
+    if fault == Fault.IMPOSSIBLE and detail and _is_missing(layout, detail):
+        raise ValueError(f"the value of {describe_entry(layout, detail)} is NaN; drop missing values")
     if fault == Fault.IMPOSSIBLE:
         what = describe_entry(layout, detail) if detail else f"the observations{whose}"
         certainty = "" if layout.graph.finite else ", or too unlikely for any particle to reach"

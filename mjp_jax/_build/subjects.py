@@ -25,6 +25,9 @@ class Subjects:
             raise ValueError("t_min and t_max cannot be traced; pass Python numbers, or a Cohort for many intervals")
         labels = evidence.subjects if isinstance(evidence, Cohort) else None
         shape = () if labels is None else (len(labels),)
+        if labels is not None:
+            labels.check_order(t_min, "t_min")
+            labels.check_order(t_max, "t_max")
         ends = [as_floats(t_min, "t_min"), as_floats(t_max, "t_max")]
         if any(end.shape not in ((), shape) for end in ends):
             raise ValueError(f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each subject of a Cohort")
@@ -66,7 +69,7 @@ class Subjects:
         # A time that went through float32 may be one rounding beyond an end that did not.
         slack = np.minimum(2.0**-23 * np.abs(times), 1e-5 * durations)
         if (bad := ~(elapsed >= -slack) | (elapsed > durations + slack)).any():
-            first = subject[np.argmax(bad)]
+            first = subject.flat[np.argmax(bad)]
             raise ValueError(
                 f"{name} must lie in the range [t_min, t_max] = {self.interval(first)}{self.describe(first)}, "
                 f"but {describe_first(times, bad)}; widen the interval, or drop that time"

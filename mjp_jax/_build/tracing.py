@@ -5,6 +5,7 @@ would keep the old value of a global that the function reads. So each call trace
 that it uses become ordinary arguments, and the code is recognised by its text.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
@@ -84,13 +85,38 @@ def example_time() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jnp.result_type(float))
 
 
+@contextlib.contextmanager
+def explaining(failure: str) -> Iterator[None]:
+    """Turns JAX's complaints about a user's function into a ValueError with the usual remedy."""
+    try:
+        yield
+    except (TypeError, IndexError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(
+            f"{failure} ({reason}); check its arguments, and write it with jax.numpy arrays and jnp.where, not NumPy, "
+            "SciPy, pandas or if"
+        ) from error
+
+
+def _check_indices(function: Callable, name: str, arguments: tuple) -> None:
+    """JAX reads an index past the end as the last one. NumPy refuses it, so the function is tried on NumPy vectors."""
+    vectors = {place: np.zeros(each.shape, each.dtype) for place, each in enumerate(arguments) if _is_vector(each)}
+    try:
+        if vectors:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(lambda *values: function(*(vectors.get(*pair) for pair in enumerate(values))), *arguments)
+    except Exception as error:  # any other failure only says that the function needs JAX arrays
+        if isinstance(error, IndexError) and "out of bounds" in str(error):
+            raise ValueError(f"{name} reads past the end of an array ({error}); species count from 0") from error
+
+
+def _is_vector(argument: Any) -> bool:
+    return len(getattr(argument, "shape", ())) == 1 and argument.dtype == np.int32
+
+
 def result_shape(function: Callable, name: str, *arguments: Any) -> tuple[int, ...]:
     """The shape that a user's function returns, or a ValueError that says why it cannot be traced."""
-    try:
-        return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).shape
-    except (TypeError, IndexError) as error:
-        shapes = [getattr(argument, "shape", ()) for argument in arguments]
-        raise ValueError(
-            f"{name} failed on arguments of shapes {shapes} ({str(error).splitlines()[0]}); check its arguments, "
-            "and write it with jax.numpy arrays and jnp.where, not NumPy or if"
-        ) from error
+    with explaining(f"{name} failed on arguments of shapes {[getattr(each, 'shape', ()) for each in arguments]}"):
+        shape = jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).shape
+    _check_indices(function, name, arguments)
+    return shape

@@ -54,14 +54,20 @@ def _scalars(quantities: dict[str, Any]) -> dict[str, np.ndarray]:
     return scalars
 
 
-def _estimates(summary: Any) -> Figure:
-    groups = list(summary.head(_MOST_ESTIMATES).groupby(lambda name: name.partition("[")[0], sort=False))
+def _estimates(summary: Any, covariates: list[str]) -> Figure:
+    def panel(name: str) -> str:
+        """Each covariate has its own unit, and so its own axis."""
+        kind = name.partition("[")[0]
+        own = (f"[{each}]" for each in covariates if kind == "hazard_ratio" and name.endswith(f"][{each}]"))
+        return kind + next(own, "")
+
+    groups = list(summary.head(_MOST_ESTIMATES).groupby(panel, sort=False))
     heights = [len(rows) + 2 for _, rows in groups]
     figure = Figure(figsize=(7, 0.28 * sum(heights) + 0.6), layout="constrained")
-    for ax, (kind, rows) in zip(
+    for ax, (title, rows) in zip(
         figure.subplots(len(groups), height_ratios=heights, squeeze=False)[:, 0], groups, strict=True
     ):
-        place = np.arange(len(rows))
+        place, kind = np.arange(len(rows)), title.partition("[")[0]
         ax.hlines(place, rows["q2.5"], rows["q97.5"])
         ax.plot(rows["q50"], place, "o")
         ax.set_yticks(place, [plot._plain(name.removeprefix(kind)) for name in rows.index])
@@ -99,7 +105,8 @@ def points_to_record(model: MultiState) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Subjects and times: all visits, and then a fine grid for the first few subjects, who are plotted."""
     subjects = pd.unique(model.subject)
     shown = np.flatnonzero(model.t_max > model.t_min)[:_MOST_SUBJECTS]
-    grid = np.linspace(model.t_min[shown], model.t_max[shown], 60, axis=1)
+    fractions = np.append(np.linspace(0, 1, 60)[:-1], 0.9999)  # a death at the last visit is then drawn as a step
+    grid = model.t_min[shown, None] + fractions * (model.t_max - model.t_min)[shown, None]
     names = np.asarray(subjects[shown], str)
     return (
         np.concatenate([model.subject, np.repeat(names, grid.shape[1])]),
@@ -134,7 +141,7 @@ def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterio
         folder / "state_probabilities.csv",
         lambda target: probabilities.to_csv(target, index=False, float_format="%.15g"),
     )
-    save_figure(folder / "estimates.png", _estimates(summary))
+    save_figure(folder / "estimates.png", _estimates(summary, model.covariates))
     save_figure(folder / "traces.png", _traces(scalars))
     save_figure(folder / "subjects.png", _subjects(model, posterior, points_to_record(model)[2]))
     save(folder / "summary.csv", lambda target: summary.to_csv(target, float_format="%.6g"))

@@ -41,8 +41,8 @@ def warn_if_chains_disagree(posterior: Posterior) -> None:
             diagnostics.rhat(subset.reshape(*subset.shape[:2], -1)[..., ::every]), nan=0, posinf=np.inf
         )
         if values.max() > worst:
-            index = [int(i) for i in np.unravel_index(every * values.argmax(), shape)]
-            worst, culprit = values.max(), name + (str(index) if index else "")
+            index = tuple(int(i) for i in np.unravel_index(every * values.argmax(), shape))
+            worst, culprit = values.max(), posterior._element(name, index)
     if worst > _RHAT_LIMIT:
         warn(f"the chains disagree: R-hat is {worst:.3g} for {culprit}; {_MORE}, or {_remedy(posterior.method)}")
 

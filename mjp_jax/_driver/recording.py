@@ -37,6 +37,8 @@ def record_points(layout: Layout, at: Any) -> tuple[np.ndarray, np.ndarray]:
         if times.shape != np.shape(at[0]):
             raise ValueError("at=(subjects, times) needs one subject for each time")
         return subjects.labels.find(Labels(at[0]), "at"), times
+    if subjects.labels is not None and getattr(at, "ndim", 0) == 2:
+        subjects.labels.check_order(at, "at")
     times = (
         np.linspace(subjects.t_min, subjects.t_max, _DEFAULT_TIMES, axis=1)
         if at is None
@@ -101,8 +103,11 @@ class Recorder(eqx.Module):
     def of(
         layout: Layout, batches: tuple, points: tuple[np.ndarray, np.ndarray], statistic: Any, keeps_paths: bool
     ) -> "Recorder":
-        subject, times = (array.reshape(-1) for array in points)
-        ticks = layout.to_ticks(times, subject, "the times in at")
+        name = "the times in at" + (
+            "" if layout.subjects.labels is None else ", which may have a row for each subject,"
+        )
+        subject = points[0].reshape(-1)
+        ticks = layout.clock.to_ticks(layout.subjects.elapsed(points[1], points[0], name).reshape(-1))
         members = [np.flatnonzero(np.isin(subject, batch)) for batch in batches]
         places = tuple(
             np.searchsorted(batch, subject[own]).astype(np.int32) for batch, own in zip(batches, members, strict=True)

@@ -97,6 +97,15 @@ class Posterior:
             for path, draws in jax.tree.leaves_with_path(getattr(self, field)):
                 yield field + jax.tree_util.keystr(path), draws
 
+    def _element(self, name: str, index: tuple[int, ...]) -> str:
+        """A subject goes by its label, since a position would be mistaken for one."""
+        parts, subjects = [str(position) for position in index], self._description.subjects
+        by_point = name.startswith("states") and not (self._description.at and np.ndim(self._description.at[0]))
+        if subjects is not None and not name.startswith("params"):
+            label = f"subject {subjects[self._description.at_subjects[index[0]] if by_point else index[0]]}"
+            parts = [label, *parts[0 if by_point else 1 :]]
+        return name + (f"[{', '.join(parts)}]" if parts else "")
+
     def summary(self, *fields: str) -> Any:
         """A pandas table of means, spreads, quantiles and diagnostics.
 
@@ -109,7 +118,7 @@ class Posterior:
         chosen = fields or (("params",) if self.params is not None else ("jumps", "dwell", "states", "statistic"))
         return pd.concat(
             [
-                summarise(draws, [name + (str(list(i)) if i else "") for i in np.ndindex(draws.shape[2:])])
+                summarise(draws, [self._element(name, index) for index in np.ndindex(draws.shape[2:])])
                 for name, draws in self._labelled(chosen)
                 if draws.size
             ]

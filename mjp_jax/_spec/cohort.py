@@ -36,6 +36,18 @@ class Labels:
             raise ValueError(f"{name} names subject {wanted[missing][0]}, who is not in the Cohort; add it there")
         return position
 
+    def check_order(self, values: Any, name: str) -> None:
+        """Values by subject are read by position, which a pandas index in another order would contradict."""
+        index = getattr(values, "index", None)
+        if not hasattr(index, "names") or (type(index).__name__ == "RangeIndex" and index.name is None):  # type: ignore[union-attr]
+            return
+        theirs, own = np.asarray(index).astype(str).tolist(), self.values.astype(str).tolist()
+        if theirs != own and set(theirs) == set(own):
+            raise ValueError(
+                f"{name} is indexed by the subjects, but not in the Cohort's order; reorder it with .loc[subjects], "
+                "or pass .to_numpy() if it is meant by position"
+            )
+
 
 def subject_labels(subjects: Any, rows: int, name: str) -> Labels | None:
     if subjects is None:
@@ -52,7 +64,7 @@ class Cohort(eqx.Module):
     `subjects` lists their labels. Every item of `evidence` is in long format, and says by `subjects=` whose each
     row is. `t_max` and `t_min` may then have one value for each subject. `initial`, if given, replaces the model's
     initial law with one state, one row of probabilities or one row of counts for each subject; for a network it is
-    a dict of those by node.
+    a dict of those by node. All of these are in the order of `subjects`.
     """
 
     subjects: Labels = eqx.field(static=True)
@@ -65,9 +77,12 @@ class Cohort(eqx.Module):
         if values.ndim != 1 or len(values) == 0 or len(np.unique(values)) != len(values):
             raise ValueError("Cohort subjects must list each subject's label once; try numpy.unique(labels)")
         self.evidence = evidence
+
+        def by_subject(values: Any, name: str) -> Any:
+            self.subjects.check_order(values, name)
+            return as_array(values, name)
+
         if isinstance(initial, dict):
-            self.initial = {
-                node: as_array(value, f"Cohort initial of node {node!r}") for node, value in initial.items()
-            }
+            self.initial = {node: by_subject(own, f"Cohort initial of node {node!r}") for node, own in initial.items()}
         else:
-            self.initial = None if initial is None else as_array(initial, "Cohort initial")
+            self.initial = None if initial is None else by_subject(initial, "Cohort initial")

@@ -154,7 +154,8 @@ class ReactionNetwork(eqx.Module):
         self.initial = as_integers(initial, "the initial counts").reshape(-1)
         if self.initial.shape != changes.shape[1:]:
             raise ValueError(
-                f"initial has shape {np.shape(initial)}; give one count for each of {changes.shape[1]} species"
+                f"initial has shape {np.shape(initial)}; give one count for each of {changes.shape[1]} species, "
+                "and check that changes is [reaction, species]"
             )
         check_counts(self.initial, "the initial counts")
 

@@ -13,7 +13,10 @@ from .cohort import Labels, subject_labels
 
 def _check_factors(factors: Any, name: str) -> None:
     if not is_traced(factors) and (bad := ~np.isfinite(factors) | (factors < 0)).any():
-        raise ValueError(f"{name} must be finite and not negative, but {describe_first(factors, bad)}")
+        raise ValueError(
+            f"{name} must be finite and not negative, but {describe_first(factors, bad)}; "
+            "in a matrix of factors, set the diagonal to 0"
+        )
 
 
 class Piecewise(eqx.Module):

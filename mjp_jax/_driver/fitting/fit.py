@@ -16,10 +16,11 @@ from ..._build.faults import raise_on_fault
 from ..._build.layout import Layout, make_layout
 from ..._build.marginal_plan import joint_states, make_plan, obstacle_to_marginal
 from ..._build.schedule import nodes_together
-from ..._build.tracing import trace
+from ..._build.tracing import explaining, result_shape, trace
 from ..._core.paths import Paths, never
 from ..._core.rng import Stream
 from ..._core.status import Capacity, Fault, decode
+from ..._errors import ImpossibleEvidenceError
 from ..._results.posterior import Posterior
 from ..._spec.fit_methods import PMMH, MarginalNUTS, ZhangRao
 from ..._spec.methods import Method
@@ -53,7 +54,8 @@ def _particles_for(imbalance: float, most: int) -> int:
 
 
 def _built(build: Callable, params: Any) -> tuple[Any, Any]:
-    result = build(params)
+    with explaining("build failed"):
+        result = build(params)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise ValueError("build(params) must return a pair (model, evidence)")
     return result[0], result[1]
@@ -87,6 +89,7 @@ class _FitJob(PathJob):
                 f"log_prior(init) is {prior}; return one finite number, by summing if need be, and start inside the "
                 "prior"
             )
+        result_shape(lambda position: log_prior(self._unravel(position)), "log_prior", self._start)
         model, evidence = _built(build, init)
         super().__init__(stream, make_layout(model, evidence, *interval), model, evidence, settings)
         self._build, self._log_prior, self._virtual, self._given = build, log_prior, virtual, method
@@ -356,4 +359,7 @@ def fit(
     The other arguments are those of `sample`.
     """
     settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
-    return _FitJob(root_stream(key), build, (t_min, t_max), init, log_prior, settings, method, virtual).run()
+    try:
+        return _FitJob(root_stream(key), build, (t_min, t_max), init, log_prior, settings, method, virtual).run()
+    except ImpossibleEvidenceError as error:
+        raise ImpossibleEvidenceError(f"{error}; if other parameters would allow it, change init") from None
