@@ -71,7 +71,8 @@ def _estimates(summary: Any, covariates: list[str]) -> Figure:
         ax.hlines(place, rows["q2.5"], rows["q97.5"])
         ax.plot(rows["q50"], place, "o")
         ax.set_yticks(place, [plot._plain(name.removeprefix(kind)) for name in rows.index])
-        ax.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), title=f"{kind.replace('_', ' ')}: median and 95% interval")
+        ax.set_xscale("log" if rows["q97.5"].max() > 10 * rows["q2.5"].min() else "linear")
+        ax.set(ylim=(len(rows) - 0.5, -0.5), title=f"{kind.replace('_', ' ')}: median and 95% interval")
         if kind == "hazard_ratio":
             ax.axvline(1, color="grey", linewidth=0.8)
     return figure
@@ -91,13 +92,14 @@ def _traces(scalars: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _subjects(model: MultiState, posterior: Posterior, shown: np.ndarray) -> Figure:
+def _subjects(model: MultiState, visits: Any, posterior: Posterior, shown: np.ndarray) -> Figure:
     figure, axes = _panels(len(shown), 2, 2.2)
     for ax, subject in zip(axes, shown, strict=True):
         plot.state_probabilities(posterior, subject=subject, state_names=model.scheme.states, ax=ax)
         for time in model.time[model.subject == subject]:
             ax.axvline(time, color="white", linewidth=0.6, linestyle=":")
-        ax.set_title(f"subject {plot._plain(subject)} (visits dotted)", fontsize="medium")
+        last = visits.state[model.subject == subject].iloc[-1]
+        ax.set_title(plot._plain(f"subject {subject}, last seen in {last} (visits dotted)"), fontsize="medium")
     return figure
 
 
@@ -143,7 +145,7 @@ def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterio
     )
     save_figure(folder / "estimates.png", _estimates(summary, model.covariates))
     save_figure(folder / "traces.png", _traces(scalars))
-    save_figure(folder / "subjects.png", _subjects(model, posterior, points_to_record(model)[2]))
+    save_figure(folder / "subjects.png", _subjects(model, visits, posterior, points_to_record(model)[2]))
     save(folder / "summary.csv", lambda target: summary.to_csv(target, float_format="%.6g"))
     return summary
 
