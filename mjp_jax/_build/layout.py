@@ -98,9 +98,6 @@ class Layout:
         tape: Any = self.joint_tape if joint else self.tape
         return (tape.last - tape.first + 1).max(0)
 
-    def to_ticks(self, times: HostOrTraced, subject: np.ndarray, name: str) -> HostOrTraced:
-        return self.clock.to_ticks(self.subjects.elapsed(times, subject, name))
-
 
 def _short_gaps(owners: list[np.ndarray], elapsed: list[HostOrTraced]) -> np.ndarray:
     """Successive times of each node and subject."""
