@@ -90,6 +90,62 @@ def test_missing_values_are_counted(tmp_path):
     assert_clean(visits.drop(10))
 
 
+def column(tmp_path, values, **options):
+    rows = "".join(f"1,{time},sain,{value}\n" for time, value in enumerate(values))
+    return read(tmp_path, f"{HEADER}\n{rows}", **options)
+
+
+@pytest.mark.parametrize("word", ["none", "Null", "missing", "-", "Na"])
+def test_a_doubtful_word_is_a_level_among_words_and_missing_among_numbers(word, tmp_path):
+    visits, notes = column(tmp_path, ["+", word, "NA", "+", ""])
+    assert visits[f"dose={word}"].tolist() == [0, 1, 1, 0, 0]
+    assert f"{word!r} is read as a value" in notes
+    assert "missing in 2 rows (written 'NA'" in notes
+    visits, notes = column(tmp_path, [5, word, word, word, 7])
+    assert visits.dose.tolist() == [5, 5, 5, 5, 7]
+    assert f"missing in 3 rows (written {word!r}; --missing" in notes
+
+
+def test_doubtful_words_as_subjects_and_states(tmp_path):
+    content = HEADER + "\nNull,0,none,1\nNan,0,mild,1\nKim,0,NA,1\nKim,1,mild,1\n"
+    visits, _ = read(tmp_path, content)
+    assert (visits.subject + " " + visits.state).tolist() == ["Kim mild", "Nan mild", "Null none"]
+    visits, notes = read(tmp_path, content, states=["mild", "severe"])
+    assert visits.subject.tolist() == ["Kim", "Nan"]
+    assert "(written 'none', 'NA'" in notes
+    assert_clean(read(tmp_path, CLEAN + "null,1,sain,1\n")[0])
+
+
+def test_missing_codes_replace_the_usual_ones(tmp_path):
+    assert column(tmp_path, ["EU", "NA", "None", ""], missing="none")[0]["dose=NA"].tolist() == [0, 1, 1, 1]
+    visits, _ = column(tmp_path, [5, "1.0", "-9.90", 7], missing={"Dose": [1, -9.9]})
+    assert (visits.time.tolist(), visits.dose.tolist()) == ([0, 1, 2, 3], [5, 5, 5, 7])
+    for options, message in [
+        ({"missing": []}, "'NA' in column 'dose' is not a number"),
+        ({"missing": {"age": "NA"}}, "'age', which is not a column in use"),
+        ({"missing": ["sain"], "states": ["sain"]}, "both a state and a missing code"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            column(tmp_path, [5, "NA", 7], **options)
+
+
+def wide(text):
+    return "".join(chr(ord(letter) + 0xFEE0) for letter in text)
+
+
+def test_spellings_of_one_label(tmp_path):
+    visits, notes = column(tmp_path, ["high", "low.", "low.", wide("low"), "low", wide("NA")])
+    assert list(visits.columns[3:]) == ["dose=low"]
+    assert visits["dose=low"].tolist() == [0, 1, 1, 1, 1, 1]
+    assert f"read 'low.' as 'low', {wide('low')!r} as 'low'" in notes
+    assert "compared with 'high' (1 row): 'low' (2 rows)" in column(tmp_path, ["high", "low", "low\0"])[1]
+    assert column(tmp_path, [wide("1.5"), wide("-2.5")])[0].dose.tolist() == [1.5, -2.5]
+
+    visits, notes = read(tmp_path, f"{HEADER}\nA,0,1.,1\nA.,0,{wide('2')},1\n", states=[1, 2])
+    assert (visits.subject.tolist(), visits.state.tolist()) == (["A", "A."], ["1", "2"])
+    assert "'A' and 'A.' (row 3), which are read as different subjects" in notes
+
+
 def dated(*dates):
     return HEADER + "\n" + "".join(f'1,"{date}",sain,1\n' for date in dates)
 

@@ -9,30 +9,10 @@ import numpy as np
 
 from .table import Table
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "n.a.",
-        "nan",
-        "nat",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-        ".",
-        "-",
-        "--",
-        "?",
-        "\N{EN DASH}",
-        "\N{EM DASH}",
-    }
-)
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
+_AS_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMERIC_DATE = r"^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T ,]+(.+))?$"
 
@@ -51,6 +31,33 @@ def label(text: Any) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", tidy(str(text)))
 
 
+def plain(text: str) -> str:
+    """A label without full-width letters, invisible characters or a trailing full stop."""
+    text = unicodedata.normalize("NFKC", text)
+    if not text.isprintable():
+        text = "".join(letter for letter in text if unicodedata.category(letter) not in ("Cc", "Cf"))
+    return label(text.rstrip(". \N{IDEOGRAPHIC FULL STOP}") or text)
+
+
+def likeness(text: str) -> str:
+    """What the spellings of one label have in common."""
+    return plain(text).casefold()
+
+
+def first_alike(labels: Any, key: Any = likeness) -> tuple[str, str] | None:
+    """Two of these distinct labels that may be spellings of one."""
+    seen: dict[str, str] = {}
+    for text in labels:
+        if (other := seen.setdefault(key(text), text)) != text:
+            return other, text
+    return None
+
+
+def listing(items: Any, most: int = 5) -> str:
+    items = list(items)
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
 def in_natural_order(labels: Any) -> list[str]:
     return sorted(
         labels,
@@ -59,13 +66,18 @@ def in_natural_order(labels: Any) -> list[str]:
 
 
 def _bare(column: Any) -> Any:
-    return column.str.replace("\N{MINUS SIGN}", "-").str.replace(
+    return column.str.translate(_AS_ASCII).str.replace(
         "(?<=\\d)[ '\N{RIGHT SINGLE QUOTATION MARK}](?=\\d{3})", "", regex=True
     )
 
 
 def looks_numeric(column: Any) -> Any:
     return _bare(column).str.fullmatch(r"[-+]?(?:\d[\d,]*\.?\d*|\d[\d.]*,\d*|[.,]\d+)(?:[eE][-+]?\d+)?").astype(bool)
+
+
+def are_numbers(column: Any) -> bool:
+    """Whether the column is meant as numbers, so that a word in it is a slip."""
+    return bool(len(column) and looks_numeric(column).mean() >= 0.5)
 
 
 def decimal_mark(table: Table, columns: list[Any]) -> str:
@@ -100,13 +112,13 @@ def numbers(table: Table, column: Any, name: str, decimal: str) -> Any:
     group = "," if decimal == "." else "."
     bare = _bare(column)
     grouped = bare.str.fullmatch(_GROUPED % re.escape(group) + f"(?:{re.escape(decimal)}\\d*)?").astype(bool)
-    plain = bare.str.replace(group, "", regex=False).str.replace(decimal, ".", regex=False)
+    digits = bare.str.replace(group, "", regex=False).str.replace(decimal, ".", regex=False)
     readable = (
         looks_numeric(column)
         & (grouped | ~bare.str.contains(group, regex=False).astype(bool))
-        & (plain.str.count(r"\.") < 2)
+        & (digits.str.count(r"\.") < 2)
     )
-    values = plain.where(readable, "nan").astype(float)
+    values = digits.where(readable, "nan").astype(float)
     if not (finite := np.isfinite(values)).all():
         row = finite.idxmin()
         raise table.error(

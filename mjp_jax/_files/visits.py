@@ -2,10 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from . import cells
+from .missing import codes_by_column, describe_codes, find_missing
 from .table import Table, folded, read_table
 
 _OWN_COLUMNS = ("subject", "time", "state", "date")
@@ -16,18 +17,33 @@ def _rows(count: int) -> str:
     return f"{count} row" if count == 1 else f"{count} rows"
 
 
-def _one_spelling(column: Any, preferred: Sequence[str] = ()) -> Any:
-    """Labels that differ only in letter case become one: the preferred, or the commonest."""
-    by_frequency = [text for _, text in sorted((count, text) for text, count in column.value_counts().items())]
-    spelling = {text.casefold(): text for text in [*by_frequency, *preferred]}
-    return cells.by_value(column, lambda text: text if text in preferred else spelling[text.casefold()])
+def _one_spelling(table: Table, column: Any, name: str, preferred: Sequence[str] = ()) -> Any:
+    """Labels that differ only in case, width or a trailing full stop become one: the preferred, or the commonest."""
+    counts = column.value_counts().to_dict()
+    ranked = sorted(counts, key=lambda text: (text == cells.plain(text), counts[text], text))
+    spelling = {cells.likeness(text): text for text in [*ranked, *preferred]}
+    chosen = {text: text if text in preferred else spelling[cells.likeness(text)] for text in column.unique()}
+    if merged := [f"{text!r} as {own!r}" for text, own in chosen.items() if text != own]:
+        table.notes.append(f"in column {name!r}, read {cells.listing(merged)}")
+    return column.map(chosen)
+
+
+def _subjects(table: Table, column: Any, name: str) -> Any:
+    """Labels that look alike stay apart, since identifiers such as "aB" and "Ab" may well be two people's."""
+    labels = cells.by_value(column, cells.label)
+    if alike := cells.first_alike(labels.unique(), lambda text: cells.likeness(text).lstrip("0")):
+        table.notes.append(
+            f"column {name!r} has labels that look alike, such as {alike[0]!r} and {alike[1]!r} (row "
+            f"{(labels == alike[1]).idxmax()}), which are read as different subjects; if they are one, spell them alike"
+        )
+    return labels
 
 
 def _times(
     table: Table, column: Any, name: str, decimal: str, date_order: str | None, time_unit: str
 ) -> dict[str, Any]:
     if (
-        cells.looks_numeric(column).mean() >= 0.5
+        cells.are_numbers(column)
         and not cells.are_compact_dates(column)
         and not column.str.fullmatch(r"\d\d?\.\d\d?\.\d{2,4}").any()
     ):
@@ -43,9 +59,9 @@ def _covariate(table: Table, column: Any, name: str, decimal: str) -> dict[str, 
     """Numbers as they are; words as one indicator for each level but the first."""
     if len(column) == 0:
         raise ValueError(f"{table.name}: column {name!r} has no values; leave it out of the covariates")
-    if cells.looks_numeric(column).mean() >= 0.5:
+    if cells.are_numbers(column):
         return {name: cells.numbers(table, column, name, decimal)}
-    column = _one_spelling(column)
+    column = _one_spelling(table, column, name)
     reference, *levels = cells.in_natural_order(column.unique())
     if len(levels) >= _MOST_LEVELS or not levels:
         raise table.error(
@@ -53,7 +69,9 @@ def _covariate(table: Table, column: Any, name: str, decimal: str) -> dict[str, 
             f"column {name!r} has {len(levels) + 1} different words; a covariate needs numbers, or 2 to {_MOST_LEVELS} "
             "levels",
         )
-    table.notes.append(f"the levels of {name!r} are compared with {reference!r}")
+    # A stray spelling shows here as a level with few rows.
+    counted = [f"{level!r} ({_rows(int((column == level).sum()))})" for level in (reference, *levels)]
+    table.notes.append(f"the levels of {name!r} are compared with {counted[0]}: {', '.join(counted[1:])}")
     return {f"{name}={level}": (column == level).astype(float) for level in levels}
 
 
@@ -66,6 +84,7 @@ def read(
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
+    missing: Any = None,
 ) -> tuple[Any, Table, list[int]]:
     """The visits, their table, and the rows left out. `names` are those of subject, time, state and covariates."""
     import pandas as pd
@@ -82,17 +101,22 @@ def read(
             f"the columns {list(names)} repeat a name; subject, time, state and each covariate need their own"
         )
     known = [cells.label(state) for state in states]
+    codes = codes_by_column(missing, names)
     table = read_table(source, names, encoding, known)
     text = table.cells.apply(lambda column: cells.by_value(column, cells.tidy)).astype(object)
-    absent = text.apply(lambda column: cells.by_value(column, lambda cell: cell.casefold() in cells.MISSING)).astype(
-        bool
+    absent = pd.DataFrame(
+        {
+            position: find_missing(
+                table, text[position], name, own, may_be_words=position != 1, states=known if position == 2 else ()
+            )
+            for position, (name, own) in enumerate(zip(names, codes, strict=True))
+        }
     )
-    # "None" is a state if the model says so.
-    absent[2] &= ~cells.by_value(text[2], lambda cell: cell.casefold() in map(str.casefold, known)).astype(bool)
     for position, name in enumerate(names[:3]):
         if count := int(absent[position].sum()):
             table.notes.append(
                 f"left out {_rows(count)} with a missing {name!r} (the first is row {absent[position].idxmax()})"
+                + describe_codes(text[position][absent[position]])
             )
     incomplete = absent[[0, 1, 2]].any(axis=1)
     left_out, text, absent = list(text.index[incomplete]), text[~incomplete], absent[~incomplete]
@@ -104,22 +128,25 @@ def read(
     given = [text[position][~absent[position]] for position in range(3, len(names))]
     mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, [text[1], *given])
     visits = pd.DataFrame(
-        {"subject": cells.by_value(text[0], cells.label)}
+        {"subject": _subjects(table, text[0], names[0])}
         | _times(table, text[1], names[1], mark, date_order, time_unit)
-        | {"state": _one_spelling(cells.by_value(text[2], cells.label), known)}
+        | {"state": _one_spelling(table, cells.by_value(text[2], cells.label), names[2], known)}
     )
     if known and not (listed := visits.state.isin(known)).all():
         row = listed.idxmin()
         raise table.error(
             row,
-            f"the state {visits.state[row]!r} is not one of {known}; correct it, or add it to the transitions or the "
-            "sets of states",
+            f"the state {visits.state[row]!r} is not one of {known}; correct it, or add it to the transitions, the "
+            "sets of states or --missing",
         )
-    for name, column in zip(names[3:], given, strict=True):
+    for position, (name, column) in enumerate(zip(names[3:], given, strict=True), 3):
         for own, values in _covariate(table, column, name, mark).items():
             visits[f"covariate {own}" if own in _OWN_COLUMNS else own] = values
         if count := len(text) - len(column):
-            table.notes.append(f"{name!r} is missing in {_rows(count)}; a subject's previous value is carried forward")
+            table.notes.append(
+                f"{name!r} is missing in {_rows(count)}{describe_codes(text[position][absent[position]])}; a subject's "
+                "previous value is carried forward"
+            )
 
     rank = {subject: index for index, subject in enumerate(cells.in_natural_order(visits.subject.unique()))}
     visits = visits.sort_values(
@@ -159,6 +186,7 @@ def read_visits(
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
+    missing: str | float | Sequence[Any] | Mapping[str, Any] | None = None,
 ) -> Any:
     """Reads a CSV file or a pandas data frame with one row for each visit, as `mjp-jax fit` does.
 
@@ -168,14 +196,24 @@ def read_visits(
 
     Args:
         subject, time, state, covariates: the columns' names, in any letter case and spacing.
-        states: if given, the only labels allowed; a missing-value word such as "none" then counts as a state.
+        states: if given, the only labels allowed; a missing code such as "NA" is a state if it is among them.
         encoding, decimal, date_order: needed only if the file is ambiguous: a codec; "point" or "comma"; "dmy",
             "mdy" or "ymd".
         time_unit: what dates are counted in, since 1970: "days", "weeks", "months" or "years".
+        missing: the codes that mean a missing value, besides an empty cell, or a dict of them by column. They replace
+            the usual ones: "NA", "NaN", "." and the like, and also "none", "null", "missing" and "-" in a column of
+            numbers or dates.
     """
     names = [subject, time, state, *([covariates] if isinstance(covariates, str) else covariates)]
     visits, table, _ = read(
-        source, names, states, encoding=encoding, decimal=decimal, date_order=date_order, time_unit=time_unit
+        source,
+        names,
+        states,
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        time_unit=time_unit,
+        missing=missing,
     )
     if table.notes:
         warnings.warn("; ".join(table.notes), stacklevel=2)
