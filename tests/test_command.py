@@ -2,8 +2,10 @@
 
 import subprocess
 import sys
+import types
 
 import arviz
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ from helpers import shared_file
 from matplotlib.image import imread
 from reference import generator, indicator, solve
 
+import mjp_jax as mjp
+from mjp_jax._cli import fit_command, outputs
 from mjp_jax._cli.main import main
 from mjp_jax._cli.multistate import MultiState
 from mjp_jax._cli.outputs import FILES
@@ -69,8 +73,6 @@ def test_exact_times_with_awkward_labels(tmp_path):
 
 
 def test_the_command_s_likelihood_with_covariates_mistakes_sets_and_deaths():
-    import mjp_jax as mjp
-
     frame = pd.DataFrame(
         {
             "id": list("aaaabbb"),
@@ -106,6 +108,120 @@ def test_the_command_s_likelihood_with_covariates_mistakes_sets_and_deaths():
     np.testing.assert_allclose(365 * in_days.quantities(params)["rate"][1], shown["rate"])
 
 
+def histories(*states):
+    """One subject for each string of states, seen at times 0, 1, ..."""
+    rows = [(subject, time, state) for subject, own in enumerate(states) for time, state in enumerate(own)]
+    return pd.DataFrame(rows, columns=["id", "t", "s"])
+
+
+def checked_model(frame, *options):
+    scheme = Scheme.parse(*options)
+    visits, table, _ = read(frame, list(frame.columns), scheme.labels)
+    scheme.check(visits, table)
+    return MultiState(scheme, visits), visits
+
+
+def log_likelihood(model, params):
+    return mjp.marginal_log_likelihood(*model.build(params), model.t_max, t_min=model.t_min)
+
+
+def test_deaths_of_unknown_cause():
+    frame = histories("19", "1199", "192", "139", "18", "182", "1282", "92")
+    model, _ = checked_model(frame, "1:2,1:3", "", "2,3", ["9=2,3", "8=1,2"], False)
+    params = {"rate": np.array([0.3, -0.4])}
+    a, b = model.quantities(params)["rate"][1]
+    stay = np.exp(-a - b)
+    either = stay + (1 - stay) * a / (a + b)
+    right = [stay * (a + b), stay**2 * (a + b), stay * a, stay * b, either, stay**2 * a, stay * a, 0.5]
+    assert log_likelihood(model, params) == pytest.approx(np.log(right).sum(), abs=1e-4)
+    assert "'9' is an exact entry into 2 or 3" in model.notes()[0]
+    assert "'8' is read as being in 1 or 2 at that visit" in model.notes()[1]
+
+
+def test_exact_entries_whose_likelihood_is_bounded_are_allowed():
+    model, _ = checked_model(histories("123", "13"), "1:2,2:3", "", "2", [], False)
+    assert "'2' can be left" in model.notes()[0]
+    assert not checked_model(histories("1212"), "1:2,2:1", "", "2", [], True)[0].notes()
+    checked_model(histories("221"), "1:2,2:1", "", "2", [], False)
+
+
+def test_a_first_visit_that_can_be_mistaken():
+    states = ["211", "123", "92", "2"]
+    model, _ = checked_model(histories(*states), "1:2,2:3", "1:2,2:1", "", ["9=1,2"], False, True)
+    params = {"rate": np.array([0.1, -0.2]), "mistake": np.array([-1.0, -2.0]), "initial": np.array([-0.7])}
+    shown = {name: draws for name, (_, draws) in model.quantities(params).items()}
+    (up, down), matrix = shown["misclassification"], generator(np.diag(shown["rate"], 1))
+    seen = {"1": [1 - up, down, 0], "2": [up, 1 - down, 0], "3": [0, 0, 1], "9": [1, 1, 0]}
+    initial = [*shown["initial_probability"], 0]
+    right = [solve(initial, matrix, list(enumerate(map(seen.get, own))), len(own)).log_likelihood for own in states]
+    assert log_likelihood(model, params) == pytest.approx(sum(right), abs=1e-4)
+    assert model.notes() == ["nobody starts in '3', since no first row can stem from there"]
+    assert "states 1, 2 ~ Dirichlet(1)" in model.describe_priors()[-1]
+    # A uniform probability has logistic log odds.
+    assert model.log_prior({"initial": params["initial"]}) == pytest.approx(jax.scipy.stats.logistic.logpdf(-0.7))
+
+
+class Enough(Exception):
+    pass
+
+
+def test_notes_come_before_the_fit(tmp_path, capsys, monkeypatch):
+    def stop(*_, init, **__):
+        assert set(init) == {"rate", "mistake"}  # checkpoints depend on this
+        raise Enough
+
+    monkeypatch.setattr(fit_command, "fit", stop)
+    histories("12", "1x1", "1y2").to_csv(tmp_path / "in.csv", index=False)
+    options = ["--transitions", "1:2", "--misclassify", "1:2", "--missing", "x,z", "--missing", "S=y"]
+    with pytest.raises(Enough):
+        main(["fit", str(tmp_path / "in.csv"), *COLUMNS, *options, "--out", str(tmp_path / "out")])
+    printed = capsys.readouterr().out
+    assert "note: each subject's first state is taken as true" in printed
+    assert "note: left out 2 rows with a missing 's'" in printed
+
+
+def test_hazard_ratios_of_covariates_with_huge_and_tiny_values(tmp_path, monkeypatch):
+    frame = histories("12", "11").assign(x=[0, 0, 3e8, 3e8], y=[0, 0, 2e-6, 2e-6])
+    model, visits = checked_model(frame, "1:2", "", "", [], False)
+    effect = np.random.default_rng(0).normal(0.6, 0.1, (2, 100, 2, 1)).astype(np.float32)
+    posterior = types.SimpleNamespace(
+        params={"rate": effect[:, :, 0], "effect": effect}, sampler_stats={}, state_probabilities=lambda: np.eye(4, 2)
+    )
+    monkeypatch.setattr(outputs, "_subjects", lambda *_: outputs.Figure())
+    with pytest.warns(UserWarning, match=r"hazard_ratio\[1:2\]\[y\] overflows"):
+        summary, rescaled = outputs.write_results(tmp_path, model, visits, posterior)
+    name, logs = "hazard_ratio[1:2][x]", effect[:, :, 0, 0].astype(float) / 3e8
+    written = pd.read_csv(tmp_path / "summary.csv", index_col=0).loc[name]
+    printed = outputs.format_summary(summary.loc[[name]]).splitlines()[1].split()[1]
+    assert np.log([written["mean"], float(printed)]) / logs.mean() == pytest.approx(1, rel=0.005)
+    assert written.ess > 50
+    draws = arviz.from_netcdf(tmp_path / "draws.nc").posterior["hazard_ratio"]
+    np.testing.assert_allclose(np.log(draws[:, :, 0, 0]), logs, rtol=1e-5)
+    assert rescaled.index.tolist() == ["hazard_ratio[1:2][x, per 1e+08]", "hazard_ratio[1:2][y, per 1e-06]"]
+    assert rescaled["mean"].iloc[0] == pytest.approx(np.exp(1e8 * logs).mean())
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"mjp-jax {mjp.__version__}\n"
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_initial_law(tmp_path):
+    random = np.random.default_rng(3)
+    onset = np.where(random.random(600) < 0.25, -1, random.exponential(5, 600))
+    ill = (np.arange(5) > onset[:, None]) ^ (random.random((600, 5)) < 0.12)
+    histories(*(ill + 1)).to_csv(tmp_path / "in.csv", index=False)
+    options = ["--transitions", "1:2", "--misclassify", "1:2,2:1", "--misclassify-first", "--out", tmp_path]
+    result = command("fit", tmp_path / "in.csv", *COLUMNS, *options)
+    assert result.returncode == 0, result.stderr
+    summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
+    truth = {"rate[1:2]": 0.2, "misclassification[1:2]": 0.12, "misclassification[2:1]": 0.12}
+    for name, value in (truth | {"initial_probability[2]": 0.25}).items():
+        assert abs(summary["mean"][name] - value) < 3.5 * summary.sd[name] < 0.1, name
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
@@ -122,6 +238,13 @@ def test_the_command_s_likelihood_with_covariates_mistakes_sets_and_deaths():
         ("1,0,1\n1,1,2", ["--exact-entry", "4"], "--exact-entry names the state '4'"),
         ("1,0,1\n1,1,2", ["--state-set", "2=1,3"], "--state-set needs a code that is not a state"),
         ("1,0,1\n1,1,2", ["--misclassify", "1-2"], "--misclassify has '1-2'"),
+        ("1,0,1\n1,1,2", ["--misclassify-first"], "give --misclassify"),
+        ("1,0,3\n1,1,1", ["--misclassify", "2:1"], "or use --misclassify-first"),
+        ("1,0,1\n1,1,2", ["--transitions", "1:2,2:3,3:1", "--exact-entry", "2"], "unbounded"),
+        ("1,0,1\n1,1,9", ["--transitions", "1:2,2:1,1:3", "--exact-entry", "2,3", "--state-set", "9=2,3"], "unbounded"),
+        ("1,0,1\n1,0,9", ["--exact-entry", "2,3", "--state-set", "9=2,3"], "at the same time"),
+        ("1,0,1\n1,1,2", ["--missing", "age=99"], "'age', which is not a column in use"),
+        ("1,0,1\n1,1,2", ["--missing", "NA,3"], "'3' is both a state and a missing code"),
     ],
 )
 def test_one_message_and_no_results(rows, options, message, tmp_path, capsys):

@@ -7,6 +7,8 @@ import pathlib
 import jax
 
 from .._driver.fitting.fit import fit
+from .._files.cells import label
+from .._files.table import folded
 from .._files.visits import read
 from .multistate import MultiState
 from .outputs import FILES, format_summary, points_to_record, write_results
@@ -24,19 +26,34 @@ def _check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: bo
         raise ValueError(f"{nearest} is not a folder that can be written to; give another --out")
 
 
+def _missing_codes(given: list[str], names: list[str]) -> dict[str, list[str]]:
+    """By column: its own codes, and those given for all."""
+    codes: dict[str, list[str]] = {}
+    for item in given:
+        column, _, listed = item.rpartition("=")
+        for name in [name for name in names if not column or folded(name) == folded(column)] or [column]:
+            codes.setdefault(name, []).extend(listed.split(","))
+    return codes
+
+
 def run(options: argparse.Namespace) -> None:
     scheme = Scheme.parse(
-        options.transitions, options.misclassify, options.exact_entry, options.state_set, options.exact_times
+        options.transitions,
+        options.misclassify,
+        options.exact_entry,
+        options.state_set,
+        options.exact_times,
+        options.misclassify_first,
     )
     _check_destination(options.out, options.file, options.overwrite)
     covariates = [name.strip() for given in options.covariates for name in given.split(",") if name.strip()]
     reading = {name: getattr(options, name) for name in ("encoding", "decimal", "date_order", "time_unit")}
+    names = [options.subject, options.time, options.state, *covariates]
     visits, table, left_out = read(
-        options.file, [options.subject, options.time, options.state, *covariates], scheme.labels, **reading
+        options.file, names, scheme.labels, missing=_missing_codes(options.missing, names), **reading
     )
-    if scheme.exact_times and (
-        gaps := [row for row in left_out if table.cells.loc[row, 0].strip() in set(visits.subject)]
-    ):
+    subjects = set(visits.subject)
+    if scheme.exact_times and (gaps := [row for row in left_out if label(table.cells.loc[row, 0]) in subjects]):
         raise table.error(
             gaps[0],
             "a time or a state is missing, so this subject's path is not known; complete or delete the row, or drop "
@@ -49,7 +66,8 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"{table.name}: {error}") from None
 
     print(f"{table.name}: {len(visits):,} visits of {len(model.t_min):,} subjects")
-    for line in [*(f"note: {note}" for note in table.notes), *(f"prior: {prior}" for prior in model.describe_priors())]:
+    notes = [*table.notes, *model.notes()]
+    for line in [*(f"note: {note}" for note in notes), *(f"prior: {prior}" for prior in model.describe_priors())]:
         print(line, flush=True)
     posterior = fit(
         jax.random.key(options.seed),
@@ -66,11 +84,13 @@ def run(options: argparse.Namespace) -> None:
         checkpoint=options.checkpoint,
     )
     _check_destination(options.out, options.file, options.overwrite)  # another run may have finished meanwhile
-    summary = write_results(options.out, model, visits, posterior)
+    summary, rescaled = write_results(options.out, model, visits, posterior)
     print(f"\n{posterior}\n\n{format_summary(summary)}\n")
     if model.covariates:
         means = ", ".join(
             f"{name} = {centre:.4g}" for name, centre in zip(model.covariates, model.centres, strict=True)
         )
         print(f"Rates and sojourn times are at the covariates' means ({means}); hazard ratios are for one unit.")
+    if len(rescaled):
+        print(f"For steps that suit the covariates' spreads, as in the plots:\n\n{format_summary(rescaled)}\n")
     print(f"Wrote {', '.join(FILES)} to {options.out}")

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from .. import __version__
 from .._files.cells import DATE_ORDERS, DAYS_IN
 
 
@@ -43,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mjp-jax", description="Exact Bayesian inference for Markov jump processes.", allow_abbrev=False
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     example = commands.add_parser("example", help="run a built-in example", allow_abbrev=False)
@@ -75,6 +77,13 @@ def _parser() -> argparse.ArgumentParser:
     table.add_argument(
         "--time-unit", choices=list(DAYS_IN), default="years", help="what dates are counted in (default: years)"
     )
+    table.add_argument(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]CODES",
+        help="the codes for a missing value, in place of the usual ones, such as NA,none or dose=-99; repeatable",
+    )
     table.add_argument("--date-order", choices=DATE_ORDERS, help="if dates such as 03/04/2020 are ambiguous")
     table.add_argument("--decimal", choices=["point", "comma"], help="if numbers such as 1,234 are ambiguous")
     table.add_argument("--encoding", help="such as cp1250, if the one detected is wrong")
@@ -92,6 +101,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument(
         "--misclassify", default="", metavar="TRUE:SEEN,...", help="the mistakes that can happen after the first visit"
+    )
+    model.add_argument(
+        "--misclassify-first",
+        action="store_true",
+        help="mistakes can happen at the first visit too; estimates the law of the first state",
     )
     model.add_argument(
         "--state-set",

@@ -17,6 +17,7 @@ from .scheme import Scheme
 
 _RATE_SD, _EFFECT_SD = 2.0, 2.5
 _MISTAKE_MEAN, _MISTAKE_SD = -2.5, 1.5
+_READABLE_SPREADS = (0.1, 100.0)  # of a covariate, for a hazard ratio by the unit
 
 
 class MultiState:
@@ -31,7 +32,9 @@ class MultiState:
                 "no subject has two visits at different times, so the rates cannot be learned; check --subject and "
                 "--time"
             )
-        self._crude = self._crude_rates()
+        self._crude, self._entered = self._crude_rates(), scheme.entered(visits)
+        # A state that no first row can stem from gets no share of the initial law.
+        self._starts = np.flatnonzero(scheme.compatible()[self._codes[self._first]].any(0))
 
         self.covariates = covariate_columns(visits)
         values = visits[self.covariates].to_numpy(float)
@@ -42,6 +45,8 @@ class MultiState:
         self._scales = np.array(
             [np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std() for column in used.T]
         )
+        readable = (self._scales >= _READABLE_SPREADS[0]) & (self._scales < _READABLE_SPREADS[1])
+        self.readable_units = np.where(readable, 1.0, 10 ** np.floor(np.log10(self._scales)))
         self._steps = ~self._last & (self._first | (values != np.roll(values, 1, 0)).any(1))
         self._design = (values[self._steps] - self.centres) / self._scales
 
@@ -63,12 +68,19 @@ class MultiState:
             "rate": np.zeros(transitions),
             "effect": np.zeros((len(self.covariates), transitions)),
             "mistake": np.full(self.scheme.mistakes.shape[1], _MISTAKE_MEAN),
+            "initial": np.zeros(len(self._starts) - 1 if self.scheme.misclassify_first else 0),
         }
         return {name: value for name, value in params.items() if value.size}
 
     def log_prior(self, params: dict[str, Array]) -> Float[Array, ""]:
         priors = {"rate": (0, _RATE_SD), "effect": (0, _EFFECT_SD), "mistake": (_MISTAKE_MEAN, _MISTAKE_SD)}
-        return add_up(jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items())
+        terms = [
+            jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items() if name in priors
+        ]
+        if "initial" in params:
+            # The uniform law on the simplex is, in log odds, the Jacobian alone: the product of the probabilities.
+            terms.append(jax.nn.log_softmax(jnp.append(0.0, params["initial"])).sum())
+        return add_up(terms)
 
     def describe_priors(self) -> list[str]:
         lines = [f"log rate ~ Normal(log crude rate out of the state, sd {_RATE_SD:g})"]
@@ -80,12 +92,42 @@ class MultiState:
             lines.append(
                 f"log odds of a mistake against the true state ~ Normal({_MISTAKE_MEAN:g}, sd {_MISTAKE_SD:g})"
             )
+        if "initial" in self.init():
+            states = ", ".join(self.scheme.states[state] for state in self._starts)
+            lines.append(f"initial probabilities of the states {states} ~ Dirichlet(1), which is uniform")
         return lines
+
+    def notes(self) -> list[str]:
+        scheme, notes = self.scheme, self.scheme.notes()
+        if not scheme.misclassify_first:
+            return notes
+        if others := [repr(name) for state, name in enumerate(scheme.states) if state not in self._starts]:
+            notes.append(f"nobody starts in {' or '.join(others)}, since no first row can stem from there")
+        if len(seen := np.unique(self._codes[self._first])) == 1:
+            notes.append(
+                f"every first row says {scheme.labels[seen[0]]!r}; if subjects were chosen for that, "
+                "--misclassify-first makes mistakes look rarer than they are"
+            )
+        return notes
+
+    @staticmethod
+    def _spread(values: Any, places: np.ndarray, size: int, xp: Any) -> Any:
+        """Values [..., place] among zeros [..., size]."""
+        source = np.full(size, len(places))
+        source[places] = np.arange(len(places))
+        return xp.concatenate([values, xp.zeros_like(values[..., :1])], -1)[..., source]
 
     def _matrix(self, values: Any, pairs: np.ndarray, xp: Any = jnp) -> Any:
         """Values [..., pair] spread over [..., state, state]."""
         size = len(self.scheme.states)
-        return (values @ xp.eye(size * size)[pairs[0] * size + pairs[1]]).reshape(*values.shape[:-1], size, size)
+        return self._spread(values, pairs[0] * size + pairs[1], size * size, xp).reshape(*values.shape[:-1], size, size)
+
+    @staticmethod
+    def _shares(log_odds: Any, xp: Any = jnp) -> Any:
+        """The probabilities of the starting states, from their log odds against the first."""
+        logs = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1)), log_odds], -1)
+        odds = xp.exp(logs - logs.max(-1, keepdims=True))
+        return odds / odds.sum(-1, keepdims=True)
 
     def _confusion(self, log_odds: Any, xp: Any = jnp) -> Any:
         odds = self._matrix(xp.exp(log_odds), self.scheme.mistakes, xp) + np.eye(len(self.scheme.states))
@@ -95,14 +137,18 @@ class MultiState:
         scheme, codes = self.scheme, self._codes
         if scheme.exact_times:
             return [ObservedPath(self.time, codes, subjects=self.subject)]
-        is_set = ~self._first & (codes >= len(scheme.states))
-        entered = ~self._first & np.isin(codes, scheme.entries) & (codes != np.roll(codes, 1))
-        seen = ~self._first & ~is_set & ~entered
+        is_code, entered = codes >= len(scheme.states), self._entered
+        visited = (~self._first | scheme.misclassify_first) & ~entered
+        seen = visited & ~is_code
 
         def item(kind: Any, rows: np.ndarray, values: np.ndarray, *more: Any) -> list[Evidence]:
             return [kind(self.time[rows], values, *more, subjects=self.subject[rows])] if rows.any() else []
 
-        evidence = item(InSet, is_set, scheme.stated()[codes[is_set]]) + item(Entered, entered, codes[entered])
+        evidence = [
+            *item(InSet, visited & is_code, scheme.stated()[codes[visited & is_code]]),
+            *item(Entered, entered & ~is_code, codes[entered & ~is_code]),
+            *item(Entered, entered & is_code, scheme.stated()[codes[entered & is_code]]),
+        ]
         if "mistake" not in params:
             return evidence + item(Exact, seen, codes[seen])
         log_confusion = safe_log(self._confusion(params["mistake"]))
@@ -111,26 +157,43 @@ class MultiState:
     def build(self, params: dict[str, Array]) -> tuple[MJP, Cohort]:
         modulation = None
         if self.covariates:
-            factors = self._matrix(jnp.exp(self._design @ params["effect"]), self.scheme.transitions)
+            effects = jnp.matmul(self._design, params["effect"], precision="highest")
+            factors = self._matrix(jnp.exp(effects), self.scheme.transitions)
             modulation = Piecewise(self.time[self._steps], factors, subjects=self.subject[self._steps])
-        model = MJP(
-            self._matrix(self._crude * jnp.exp(params["rate"]), self.scheme.transitions), 0, modulation=modulation
-        )
+        rates = self._matrix(self._crude * jnp.exp(params["rate"]), self.scheme.transitions)
+        subjects, evidence = self.subject[self._first], self._evidence(params)
+        if self.scheme.misclassify_first:
+            shares = self._shares(params.get("initial", np.zeros(0)))
+            initial = self._spread(shares, self._starts, len(self.scheme.states), jnp)
+            return MJP(rates, initial, modulation=modulation), Cohort(subjects, evidence)
         first = self.scheme.stated()[self._codes[self._first]]
-        return model, Cohort(
-            self.subject[self._first], self._evidence(params), initial=first / first.sum(1, keepdims=True)
+        return MJP(rates, 0, modulation=modulation), Cohort(
+            subjects, evidence, initial=first / first.sum(1, keepdims=True)
         )
 
-    def quantities(self, params: dict[str, np.ndarray]) -> dict[str, tuple[dict[str, list[str]], np.ndarray]]:
-        """What users read, by name: the labels of its axes, and its draws."""
+    def quantities(
+        self, params: dict[str, np.ndarray], readable: bool = False
+    ) -> dict[str, tuple[dict[str, list[str]], np.ndarray]]:
+        """What users read, by name: the labels of its axes, and its draws.
+
+        Hazard ratios are for one unit or, if `readable`, for the `readable_units`, which their labels then name.
+        """
         scheme, rates = self.scheme, self._crude * np.exp(np.asarray(params["rate"], float))
         transitions, origins = [scheme.name(pair) for pair in scheme.transitions.T], np.unique(scheme.transitions[0])
         found = {"rate": ({"transition": transitions}, rates)}
         if self.covariates:
-            ratios = np.exp(np.swapaxes(params["effect"], -1, -2) / self._scales)
-            found["hazard_ratio"] = ({"transition": transitions, "covariate": self.covariates}, ratios)
+            units = self.readable_units if readable else np.ones(len(self.covariates))
+            labels = [
+                name if unit == 1 else f"{name}, per {unit:g}"
+                for name, unit in zip(self.covariates, units, strict=True)
+            ]
+            ratios = np.exp(np.swapaxes(np.asarray(params["effect"], float), -1, -2) * units / self._scales)
+            found["hazard_ratio"] = ({"transition": transitions, "covariate": labels}, ratios)
         if "mistake" in params:
             chances = self._confusion(np.asarray(params["mistake"], float), np)[..., *scheme.mistakes]
             found["misclassification"] = ({"mistake": [scheme.name(pair) for pair in scheme.mistakes.T]}, chances)
+        if "initial" in params:
+            shares = self._shares(np.asarray(params["initial"], float), np)
+            found["initial_probability"] = ({"initial_state": [scheme.states[state] for state in self._starts]}, shares)
         exits = self._matrix(rates, scheme.transitions, np).sum(-1)[..., origins]
         return found | {"mean_sojourn": ({"state": [scheme.states[state] for state in origins]}, 1 / exits)}

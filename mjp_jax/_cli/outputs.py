@@ -3,6 +3,7 @@
 import os
 import pathlib
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from .multistate import MultiState
 
 FILES = ("summary.csv", "state_probabilities.csv", "draws.nc", "estimates.png", "traces.png", "subjects.png")
 _FORMAT_VERSION = 1
+_LOCATIONS = ("mean", "q2.5", "q50", "q97.5")
+_COLUMNS = ["mean", "sd", "q2.5", "q50", "q97.5", "ess", "rhat"]
 _MOST_TRACES, _MOST_SUBJECTS, _MOST_ESTIMATES = 24, 6, 60
 
 
@@ -52,6 +55,20 @@ def _scalars(quantities: dict[str, Any]) -> dict[str, np.ndarray]:
                 :, :, *index
             ]
     return scalars
+
+
+def _summary(scalars: dict[str, np.ndarray]) -> Any:
+    return summarise(np.stack(list(scalars.values()), -1), list(scalars))[_COLUMNS].rename_axis("parameter")
+
+
+def _as_digits(summary: Any, least: int, of_sd: int) -> Any:
+    """Text with `least` digits, or as many as reach `of_sd` digits into the sd: 1.0000021 must not become 1."""
+
+    def text(value: float, sd: float) -> str:
+        needed = int(np.ceil(np.log10(abs(value) / sd))) + of_sd if 0 < sd < abs(value) < np.inf else 0
+        return f"{value:#.{min(needed, 17)}g}".rstrip(".") if needed > least else f"{value:.{least}g}"
+
+    return summary.assign(**{name: list(map(text, summary[name], summary["sd"])) for name in _LOCATIONS})
 
 
 def _estimates(summary: Any, covariates: list[str]) -> Figure:
@@ -117,13 +134,24 @@ def points_to_record(model: MultiState) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
 
 
-def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterior: Posterior) -> Any:
-    """Writes all of FILES, and returns the summary."""
-    quantities = model.quantities(posterior.params)
-    scalars = _scalars(quantities)
-    summary = (
-        summarise(np.stack(list(scalars.values()), -1), list(scalars)).drop(columns="mcse").rename_axis("parameter")
-    )
+def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterior: Posterior) -> tuple[Any, Any]:
+    """Writes all of FILES. Returns the summary, and rows for the hazard ratios that read better in another unit."""
+    # One unit of a covariate with tiny values is so long a step that its ratio may overflow.
+    with np.errstate(over="ignore", invalid="ignore"):
+        quantities = model.quantities(posterior.params)
+        summary = _summary(_scalars(quantities))
+    plotted = model.quantities(posterior.params, readable=True)
+    scalars = _scalars(plotted)
+    readable = _summary(scalars)
+    rescaled = readable.index != summary.index
+    # The chains mix alike in any unit, but the diagnostics take a ratio very close to 1 for a constant.
+    summary[["ess", "rhat"]] = readable[["ess", "rhat"]].to_numpy()
+    if len(lost := summary.index[rescaled & ~np.isfinite(summary["sd"])]):
+        warnings.warn(
+            f"{lost[0]} overflows, since one unit is far beyond the covariate's range; read it for the smaller step "
+            "that is printed, or give the covariate in a smaller unit",
+            stacklevel=2,
+        )
     probabilities = visits[[name for name in ("subject", "time", "date", "state") if name in visits]].rename(
         columns={"state": "observed"}
     )
@@ -143,13 +171,14 @@ def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterio
         folder / "state_probabilities.csv",
         lambda target: probabilities.to_csv(target, index=False, float_format="%.15g"),
     )
-    save_figure(folder / "estimates.png", _estimates(summary, model.covariates))
+    covariates = plotted["hazard_ratio"][0]["covariate"] if model.covariates else []
+    save_figure(folder / "estimates.png", _estimates(readable, covariates))
     save_figure(folder / "traces.png", _traces(scalars))
     save_figure(folder / "subjects.png", _subjects(model, visits, posterior, points_to_record(model)[2]))
-    save(folder / "summary.csv", lambda target: summary.to_csv(target, float_format="%.6g"))
-    return summary
+    save(folder / "summary.csv", lambda target: _as_digits(summary, 6, 3).to_csv(target, float_format="%.6g"))
+    return summary, readable[rescaled]
 
 
 def format_summary(summary: Any) -> str:
-    formats = {"ess": "{:.0f}".format, "rhat": "{:.3f}".format}
-    return summary.rename_axis(None).to_string(float_format="{:.4g}".format, formatters=formats)
+    formats = {name: "{:.0f}".format for name in summary if "ess" in name} | {"rhat": "{:.3f}".format}
+    return _as_digits(summary, 4, 2).rename_axis(None).to_string(float_format="{:.4g}".format, formatters=formats)

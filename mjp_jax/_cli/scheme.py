@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._files.cells import in_natural_order, label
+from .._files.cells import first_alike, in_natural_order, label
 from .._files.table import Table
 
 
@@ -25,10 +25,16 @@ class Scheme:
     entries: list[int]
     sets: dict[str, list[int]]
     exact_times: bool
+    misclassify_first: bool = False
 
     @staticmethod
     def parse(
-        transitions: str, misclassify: str, exact_entry: str, state_sets: list[str], exact_times: bool
+        transitions: str,
+        misclassify: str,
+        exact_entry: str,
+        state_sets: list[str],
+        exact_times: bool,
+        misclassify_first: bool = False,
     ) -> "Scheme":
         pairs = _pairs(transitions, "--transitions")
         if not pairs:
@@ -69,7 +75,13 @@ class Scheme:
             raise ValueError(
                 "--exact-times means that the whole path is known; leave out --misclassify and --state-set"
             )
-        return Scheme(states, as_columns(pairs, "--transitions"), mistakes, entries, sets, exact_times)
+        if misclassify_first and not mistakes.size:
+            raise ValueError(
+                "--misclassify-first needs the mistakes that can happen; give --misclassify, such as 1:2,2:1"
+            )
+        return Scheme(
+            states, as_columns(pairs, "--transitions"), mistakes, entries, sets, exact_times, misclassify_first
+        )
 
     @property
     def labels(self) -> list[str]:
@@ -87,27 +99,94 @@ class Scheme:
         members = [*([state] for state in range(len(self.states))), *self.sets.values()]
         return np.array([np.isin(np.arange(len(self.states)), own) for own in members])
 
-    def check(self, visits: Any, table: Table) -> None:
-        """Follows all subjects' possible states from visit to visit, so that an impossible row is named at once."""
-        size, codes, times = len(self.states), self.codes(visits), visits.time.to_numpy()
+    def compatible(self) -> np.ndarray:
+        """The true states [code, state] in which each code can be written down, rightly or by mistake."""
+        compatible = self.stated()
+        compatible[self.mistakes[1], self.mistakes[0]] = True
+        return compatible
+
+    def _moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each state leads [from, to] in one jump, and in any number, including none."""
+        size = len(self.states)
         direct = np.zeros((size, size), bool)
         direct[*self.transitions] = True
         reach = np.eye(size, dtype=bool) | direct
         for _ in range(size.bit_length()):
             reach = reach @ reach
-        compatible = self.stated()
-        compatible[self.mistakes[1], self.mistakes[0]] = True
+        return direct, reach
 
-        possible, position = self.stated()[codes], visits.groupby("subject", sort=False).cumcount().to_numpy()
+    def _exactness(self) -> tuple[np.ndarray, np.ndarray]:
+        """By code, whether the entry is exact for all of its states, and whether for some only."""
+        stated, exact = self.stated(), np.isin(np.arange(len(self.states)), self.entries)
+        whole = ~(stated & ~exact).any(1)
+        return whole, (stated & exact).any(1) & ~whole
+
+    def entered(self, visits: Any) -> np.ndarray:
+        """The rows that date a jump: all their states are exact, and the row before names none of them."""
+        codes, stated, (whole, mixed) = self.codes(visits), self.stated(), self._exactness()
+        first = ~visits.subject.duplicated().to_numpy()
+        # A mixed set does not tell whether the entry has happened, so the row before it decides.
+        telling = np.maximum.accumulate(np.where(first | ~mixed[codes], np.arange(len(codes)), 0))
+        before, apart = codes[np.roll(telling, 1)], ~(stated @ stated.T)
+        return ~first & whole[codes] & (apart[np.roll(codes, 1), codes] | apart[before, codes] | mixed[before])
+
+    def notes(self) -> list[str]:
+        """How options that might mean something else are read."""
+        notes = []
+        if alike := first_alike(self.labels):
+            notes.append(
+                f"{alike[0]!r} and {alike[1]!r} are read as different states; if they are one, spell them alike"
+            )
+        if self.mistakes.size and not self.misclassify_first:
+            notes.append(
+                "each subject's first state is taken as true; if it can be mistaken like the others, give "
+                "--misclassify-first"
+            )
+        whole, mixed = self._exactness()
+        for code, name in enumerate(self.sets, len(self.states)):
+            members = " or ".join(self.states[state] for state in self.sets[name])
+            if whole[code]:
+                notes.append(
+                    f"{name!r} is an exact entry into {members}; of two rows in turn that share a state, the second is "
+                    "no new entry"
+                )
+            elif mixed[code]:
+                notes.append(
+                    f"{name!r} is read as being in {members} at that visit, and not as an exact entry, since only some "
+                    "of those are in --exact-entry; an exact entry needs a --state-set of such states alone"
+                )
+        if not self.exact_times:
+            notes += [
+                f"state {self.states[state]!r} can be left, so the model allows a stay in it that no row records; "
+                "if the table has every jump, give --exact-times"
+                for state in np.intersect1d(self.entries, self.transitions[0]).astype(int)
+            ]
+        return notes
+
+    def check(self, visits: Any, table: Table) -> None:
+        """Follows all subjects' possible states from visit to visit, so that an impossible row is named at once."""
+        codes, times, entered = self.codes(visits), visits.time.to_numpy(), self.entered(visits)
+        (direct, reach), compatible = self._moves(), self.compatible()
+        # Speeding up a cycle raises the density of each entry on it without limit, and costs the other rows little.
+        recurrent = self.stated()[codes[entered]].any(0) & (direct @ reach).diagonal()
+        if recurrent.any() and not self.exact_times:
+            state = self.states[recurrent.argmax()]
+            raise ValueError(
+                f"--exact-entry names the state {state!r}, which can be left and entered again; entries between rows "
+                "are then not ruled out, and the likelihood is unbounded as the rates grow; give --exact-times if the "
+                f"table has every jump, or drop {state!r} from --exact-entry and keep only the rows of visits"
+            )
+
+        possible = (compatible if self.misclassify_first else self.stated())[codes]
+        position = visits.groupby("subject", sort=False).cumcount().to_numpy()
         order = np.argsort(position, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(position[order])) + 1)[1:]:
             before, later = possible[rows - 1], (times[rows] > times[rows - 1])[:, None]
-            changed = (codes[rows] != codes[rows - 1])[:, None]
             if self.exact_times:
-                ahead = np.where(changed, (before @ direct) & later, before)
+                ahead = np.where((codes[rows] != codes[rows - 1])[:, None], (before @ direct) & later, before)
             else:
                 ahead = np.where(later, before @ reach, before)
-                ahead = np.where(changed & np.isin(codes[rows], self.entries)[:, None], (ahead @ direct) & later, ahead)
+                ahead = np.where(entered[rows, None], (ahead @ direct) & later, ahead)
             possible[rows] = ahead & compatible[codes[rows]]
             if not (fine := possible[rows].any(1)).all():
                 raise self._impossible(visits, table, rows[np.argmin(fine)])
@@ -119,7 +198,12 @@ class Scheme:
             return table.error(
                 now.name, f"{states}, at the same time, which is impossible; correct a time, or drop a row"
             )
-        remedy = f"correct a row, or add {before.state}:{now.state} to --transitions" + (
-            "" if self.exact_times else ", or use --misclassify"
-        )
+        remedies = ["correct a row"]
+        if before.state in self.sets or now.state in self.sets:
+            remedies.append("check --state-set and --transitions")
+        else:
+            remedies.append(f"add {before.state}:{now.state} to --transitions")
+        if not self.exact_times and not self.misclassify_first:
+            remedies.append("use --misclassify-first" if self.mistakes.size else "use --misclassify")
+        remedy = ", or ".join(remedies)
         return table.error(now.name, f"{states}, which the transitions make impossible; {remedy}")
