@@ -25,6 +25,8 @@ from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path
 from ._spec.virtual import Homogeneous, Proportional, Uniformization
 
+__version__ = "0.2.0"
+
 __all__ = [
     "CTBN",
     "FFBS",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
+from ._spec.evidence import Events
 from ._spec.path import Path
 
 __all__ = ["band", "paths", "state_probabilities", "trace"]
@@ -95,12 +96,20 @@ def state_probabilities(
     return ax
 
 
-def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The times and values of the items that have one number for this species."""
+def _items(evidence: Any, node: Any) -> list[Any]:
     evidence = evidence.evidence if isinstance(evidence, Cohort) else evidence
     evidence = evidence.get(node or next(iter(evidence))) if isinstance(evidence, dict) else evidence
+    return list(evidence) if isinstance(evidence, list | tuple) else [evidence]
+
+
+def _rows(item: Any, subject: Any) -> Any:
+    return slice(None) if item.subjects is None else item.subjects.values == subject
+
+
+def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times and values of the items that have one number for this species."""
     found = []
-    for item in evidence if isinstance(evidence, list | tuple) else [evidence]:
+    for item in _items(evidence, node):
         values = getattr(item, "values", getattr(item, "states", None))
         counted = getattr(item, "species", None)
         if values is None or (counted is not None and species not in counted):
@@ -109,9 +118,14 @@ def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) 
         if not counted and values.shape[1] not in (1, width):
             continue
         column = counted.index(species) if counted else min(species, values.shape[1] - 1)
-        rows = slice(None) if item.subjects is None else item.subjects.values == subject
+        rows = _rows(item, subject)
         found.append((np.asarray(item.times)[rows], values[rows, column]))
     return found
+
+
+def _event_times(evidence: Any, node: Any, subject: Any) -> np.ndarray:
+    events = [item for item in _items(evidence, node) if isinstance(item, Events)]
+    return np.concatenate([np.zeros(0), *(np.asarray(item.times)[_rows(item, subject)] for item in events)])
 
 
 def band(
@@ -125,7 +139,7 @@ def band(
     truth: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The posterior mean state with a central credible band, the values in `evidence`, and a true path.
+    """The posterior mean state with a central credible band, the values and events in `evidence`, and a true path.
 
     `Noisy` does not say which species it measures, so an item with one value a time is drawn whatever `species` is.
     """
@@ -143,6 +157,9 @@ def band(
         paths(truth, node=node, species=species, ax=ax, color="black", label="true path")
     for position, points in enumerate(_observed(evidence, node, species, width, subject) if evidence else []):
         ax.plot(*points, "o", color="C3", markersize=4, label=None if position else "observations")
+    if evidence and len(events := _event_times(evidence, node, subject)):
+        rug = {"color": "C3", "markersize": 8, "transform": ax.get_xaxis_transform(), "label": "events"}
+        ax.plot(events, np.full(len(events), 0.03), "|", **rug)
     label = _plain(node) if node is not None else "count" if is_count else "state"
     ax.set(xlabel="time", ylabel=label + (f", species {species}" if width > 1 else ""))
     _whole_ticks(ax)

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mjp_jax._build.integers import equations
+
 KEY = jax.random.key(0)
 ROOT = pathlib.Path(__file__).parent.parent
 FALSE_ALARM = 1e-6  # the chance that a right sampler fails one comparison
@@ -27,6 +29,16 @@ def assert_mean(draws, expected, within):
     )
     difference = np.abs(means.mean(0) - expected)
     assert np.all(difference <= allowed + 1e-6 * np.abs(expected)), f"{means.mean(0)} is not {expected} +- {error}"
+
+
+def assert_full_precision(function, *arguments):
+    """No matrix product is left to a GPU's default of about three digits."""
+    products = [
+        each for each in equations(jax.make_jaxpr(function)(*arguments)) if each.primitive.name == "dot_general"
+    ]
+    assert products
+    highest = (jax.lax.Precision.HIGHEST,) * 2
+    assert [str(each.source_info.traceback) for each in products if each.params["precision"] != highest] == []
 
 
 def one_hot(states, size):

@@ -10,6 +10,7 @@ from helpers import KEY, assert_mean, one_hot
 from reference import generator, indicator
 
 import mjp_jax as mjp
+from mjp_jax._driver.path_sampler import PathState
 
 RATES = np.array([[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]])
 
@@ -80,8 +81,6 @@ def test_geweke_on_a_network_with_conjugate_updates():
         )
 
     def change(key):
-        from mjp_jax._driver.path_sampler import PathState
-
         rates, path = prior(key)
         (new_rates, state), _ = jax.lax.scan(
             sweep, (rates, PathState(path, jnp.array(True))), jax.random.split(jax.random.fold_in(key, 1), 25)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from helpers import FALSE_ALARM, KEY, assert_mean, one_hot
+from helpers import FALSE_ALARM, KEY, assert_full_precision, assert_mean, one_hot
 from reference import Joint, generator, indicator
 from scipy import stats
 from scipy.linalg import expm
@@ -17,7 +17,7 @@ from mjp_jax._driver.fitting.surrogate import Surrogate, fit_surrogate
 TIMES = np.array([0.4, 1.0, 1.3, 2.1, 2.6, 3.0])
 VALUES = np.array([0.1, 1.2, 2.2, 0.3, 1.9, 1.1])
 SLOW = pytest.mark.slow
-METHODS = [mjp.MarginalNUTS(), mjp.ZhangRao(), mjp.FFBS(), mjp.PMMH(16)]
+METHODS = [mjp.MarginalNUTS(), mjp.ZhangRao(), mjp.FFBS(), mjp.PMMH(64)]
 NAMES = ["MarginalNUTS", "ZhangRao", "NUTS given the path", "PMMH"]
 
 
@@ -71,10 +71,11 @@ def noisy_posterior():
 
 
 @pytest.mark.parametrize("method", METHODS, ids=NAMES)
+@pytest.mark.filterwarnings("error:the chains disagree")
 def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monkeypatch):
     calls, advance = [], runner.advance
     monkeypatch.setattr(runner, "advance", lambda *arguments: calls.append(arguments) or advance(*arguments))
-    chains, length = {mjp.FFBS: (32, 800), mjp.PMMH: (96, 350)}.get(type(method), (32, 400))  # by how fast each mixes
+    chains, length = {mjp.FFBS: (32, 800), mjp.PMMH: (24, 1400)}.get(type(method), (32, 400))  # by how fast each mixes
     post = fit_noisy(KEY, VALUES, method, chains=chains, draws=length, warmup=150, capacity=64)
     grid, weights, answer = noisy_posterior
     draws = np.stack([post.params["rate"], post.params["sd"]], -1)
@@ -88,6 +89,7 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
     assert not isinstance(method, mjp.PMMH) or carry.extra.surrogate.share.min() > 0  # both proposals were tested
     exported = jax.export.export(jax.jit(lambda: jax.tree.leaves(advance(kernel, carry, *rest))), platforms=["cuda"])()
     assert exported.platforms == ("cuda",)
+    assert_full_precision(lambda: jax.tree.leaves(advance(kernel, carry, *rest)))
 
 
 def test_pmmh_s_surrogate_finds_a_noisy_peak_and_declines_a_slope():

@@ -58,6 +58,10 @@ def test_plots_draw_the_posterior_on_the_given_axes(network):
     assert len(mjp.plot.paths(post.paths, node="c", ax=axes[2]).lines) == 12
     np.testing.assert_array_equal(mjp.plot.trace(post.jumps["c"], ax=axes[3]).lines[3].get_ydata(), post.jumps["c"][3])
     figure.savefig(io.BytesIO())  # a label read as mathematics would raise here
+    rug = mjp.plot.band(post, node="c", evidence={"c": mjp.Events([0.3, 1.1], [1, 2])}, ax=figure.add_subplot()).lines[
+        -1
+    ]
+    assert rug.get_xdata().tolist() == [0.3, 1.1]
     with pytest.raises(ValueError, match="pass node="):
         mjp.plot.band(post)
 

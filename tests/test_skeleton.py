@@ -12,10 +12,11 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from mjp_jax._build.alias import build_categorical
+from mjp_jax._core.categorical import chance_bits
 from mjp_jax._core.ffbs import ffbs
-from mjp_jax._core.lanes import choose, positions
+from mjp_jax._core.lanes import choose, pick, positions
 from mjp_jax._core.particle_gibbs import independent_smc, particle_gibbs
-from mjp_jax._core.rng import Stream
+from mjp_jax._core.rng import Stream, _to_uniform
 
 LANES = 200_000
 RANDOM = np.random.default_rng(0)
@@ -129,9 +130,10 @@ def test_alias_tables_give_each_column_its_weight(width, traced):
     weights[0], weights[1] = 0.1, np.eye(width)[-1]
     weights = weights[weights.sum(1) > 0]
     table = (jax.jit(build_categorical, static_argnums=1) if traced else build_categorical)(weights, len(weights))
-    bits = min(30, 31 - (width - 1).bit_length())
+    bits = chance_bits(width)
     packed = np.asarray(table.aliases).reshape(weights.shape)
-    kept = (packed & (2**bits - 1)) / 2**bits
+    code = packed & (2**bits - 1)
+    kept = np.where(code > 0, ((code << (29 - bits)) + (63 << 23)).view(np.float32), 0).astype(float)
     implied = kept.copy()
     np.add.at(implied, (np.arange(len(weights))[:, None], packed >> bits), 1 - kept)
     np.testing.assert_allclose(implied / width, weights / weights.sum(1, keepdims=True), atol=1e-6)
@@ -145,3 +147,27 @@ def test_a_weight_of_zero_is_never_chosen(count):
     chosen = jax.jit(choose)(jnp.log(weights)[:, None], uniforms)
     assert (weights[chosen] > 0).all()
     np.testing.assert_allclose(np.bincount(chosen, minlength=count) / len(uniforms), weights / weights.sum(), atol=2e-4)
+
+
+@pytest.mark.parametrize("rare", [1e-5, 1e-8, 1e-11])
+@pytest.mark.parametrize("others", [[1.0], [0, 1, 0.3], [1.0] * 40])
+def test_a_rare_jump_has_its_chance_wherever_it_stands(rare, others):
+    # Uniforms spaced evenly in their logarithm, each standing for the stretch below it.
+    edges = np.geomspace(2.0**-48, 1, 400_001)
+    uniforms, measure = edges[1:].astype(np.float32), np.diff(edges)
+    for place in {0, 1, len(others)}:
+        weights = np.insert(others, place, rare).astype(np.float32)
+        chance = rare / weights.sum(dtype=float)
+        chosen = np.asarray(pick(jnp.asarray(weights)[:, None], uniforms))
+        assert measure[chosen == place].sum() == pytest.approx(chance, rel=0.02, abs=0)
+        table = jax.tree.map(jnp.asarray, build_categorical(weights[None], 1))
+        columns = (np.arange(len(weights), dtype=np.float32)[:, None] + 0.5) / len(weights)
+        chosen = np.asarray(table.draw(table.open(jnp.int32(0)), jnp.int32(0), (columns, uniforms)))
+        assert ((chosen == place) @ measure).mean() == pytest.approx(chance, rel=0.02, abs=0)
+
+
+def test_uniforms_are_even_down_to_tiny_values():
+    high, low = (part.ravel().astype(np.uint32) for part in np.indices((3, 2**17)))
+    values = np.sort(np.asarray(_to_uniform(2 * high, low), float))
+    np.testing.assert_allclose(values, (np.arange(len(values)) + 0.5) * 2.0**-48, rtol=1e-6)
+    assert _to_uniform(*np.full(2, 2**32 - 1, np.uint32)) <= 1

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._arrays import HostOrTraced, namespace
-from .._core.categorical import Categorical, chance_bits
+from .._core.categorical import Categorical, chance_bits, chance_code
 from .._core.rates import PENALTY
 
 
@@ -21,7 +21,9 @@ def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = 
             aliases = np.zeros(weights.shape, np.int32)
         else:
             aliases = _alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
-    return Categorical(weights.sum(1), log_weights.reshape(-1), aliases.reshape(-1), weights.shape[1], span)  # type: ignore[arg-type]
+    return Categorical(
+        weights.sum(1), weights.reshape(-1), log_weights.reshape(-1), aliases.reshape(-1), weights.shape[1], span
+    )  # type: ignore[arg-type]
 
 
 def _scan(step: Callable, carry: Any, length: int) -> Any:
@@ -66,7 +68,7 @@ def _alias_table(weights: HostOrTraced) -> HostOrTraced:
         donor = xp.where(spent, successor, donor)
         left = xp.where(spent, read(masses, successor), left) - (1 - chance)
         light = xp.where(spent, light, read(next_light, light + 1))
-        threshold = xp.minimum(xp.round(xp.clip(chance, 0, 1) * 2.0**bits).astype(np.int32), (1 << bits) - 1)
+        threshold = chance_code(xp.clip(chance, 0, 1), bits)
         return (light, donor, left), (column, (donor << bits) | threshold)
 
     settled, packed = _scan(settle_one, (next_light[:rows], next_heavy[:rows], read(masses, next_heavy[:rows])), width)

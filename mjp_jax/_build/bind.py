@@ -9,12 +9,12 @@ import numpy as np
 
 from .._arrays import is_traced, namespace
 from .._core.problem import Family, Problem, Virtual
-from .._core.status import Fault, flag, flag_node
+from .._core.status import Fault, at_node, flag, flag_node
 from .._spec.cohort import Cohort
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps
 from .evidence_tables import make_observations
-from .graph import padded
+from .graph import blaming, padded
 from .initial_tables import make_initial
 from .layout import Layout
 from .rate_tables import exit_scales, function_rates, table_rates
@@ -37,28 +37,43 @@ def bind(
     by_subject = graph.by_number(evidence.initial if isinstance(evidence, Cohort) else None, "the Cohort's initial")
     scales = exit_scales(nodes)
 
-    families, words, valid_initial = [], _check_traced_evidence(layout, collected), []
+    families, words, initial_faults = [], _check_traced_evidence(layout, collected), []
     for members in graph.families:
         first, calendars = members[0], [layout.calendar[node] for node in members]
         states, species = graph.spaces[first]
         rates: Any
         if layout.tabulated[first]:
-            rates = table_rates([nodes[node] for node in members], calendars, [scales[node].typical for node in members], lenient)
+            rates = table_rates(
+                [nodes[node] for node in members], calendars, [scales[node].typical for node in members], lenient
+            )
         else:
-            around = tuple(graph.spaces[parent].species for parent in graph.parents[first])
-            rates = function_rates(nodes[first], calendars, around, graph.spaces[first], lenient)
-        initial, valid = make_initial(graph, members, nodes, by_subject, len(subjects), lenient)
+            # The members share a function, which must take the largest of their parents.
+            around = [
+                max(graph.spaces[parent] for parent in own)
+                for own in zip(*(graph.parents[node] for node in members), strict=True)
+            ]
+            with blaming(graph.describe(first)):
+                rates = function_rates(nodes[first], calendars, around, graph.spaces[first], lenient)
+        initial, faults = make_initial(graph, members, nodes, by_subject, len(subjects), lenient)
         observations, word = make_observations(collected, members, graph.spaces[first], lenient)
-        valid_initial += valid
+        initial_faults += faults
         words.append(word)
-        edges = (tuple(map(tuple, padded([own[node] for node in members]).tolist())) for own in (graph.parents, graph.initial_parents))
-        families.append(Family(rates, initial, observations, members, next(edges), next(edges), states, max(species, 1)))
+        edges = (
+            tuple(map(tuple, padded([own[node] for node in members]).tolist()))
+            for own in (graph.parents, graph.initial_parents)
+        )
+        families.append(
+            Family(rates, initial, observations, members, next(edges), next(edges), states, max(species, 1))
+        )
 
     coefficients = [(0.0,) * 4] * layout.nodes
     if virtual is not None:
-        coefficients = [choice._coefficients(layout.duration, scale.typical) for choice, scale in zip(virtual, scales, strict=True)]
+        coefficients = [
+            choice._coefficients(layout.duration, scale.typical) for choice, scale in zip(virtual, scales, strict=True)
+        ]
     settings = Virtual(*(_stack(column, float) for column in zip(*coefficients, strict=True)))
-    checks = (_stack([scale.valid for scale in scales], bool), _stack(valid_initial, bool), _stack([scale.largest for scale in scales], float) * layout.is_hidden)
+    largest = _stack([scale.largest for scale in scales], float) * layout.is_hidden
+    checks = (_stack([scale.fault for scale in scales], np.int32), _stack(initial_faults, np.int32), largest)
     problem = Problem(
         tuple(families),
         layout.schedule(layout.hidden_nodes, together) if layout.hidden_nodes else None,
@@ -73,7 +88,9 @@ def bind(
         _first_fault(settings, *checks, words),
         graph.initial_depth,
     )
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, problem)
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, problem
+    )
 
 
 def _stack(values: Any, dtype: type) -> Any:
@@ -81,11 +98,10 @@ def _stack(values: Any, dtype: type) -> Any:
 
 
 @jax.jit
-def _first_fault(virtual: Virtual, valid_rates: Any, valid_initial: Any, largest_exit: Any, words: list) -> jax.Array:
-    node = jnp.arange(len(valid_rates))
+def _first_fault(virtual: Virtual, rate_faults: Any, initial_faults: Any, largest_exit: Any, words: list) -> jax.Array:
+    node = jnp.arange(len(rate_faults))
     by_node = [
-        flag_node(~valid_rates, Fault.BAD_RATE, node),
-        flag_node(~valid_initial, Fault.BAD_INITIAL, node),
+        *(at_node(kind, node) for kind in (rate_faults, initial_faults)),
         flag_node(virtual.too_low(largest_exit), Fault.LOW_UNIFORMIZATION, node),
     ]
     return functools.reduce(jnp.maximum, [jnp.max(word) for word in by_node + words]).astype(jnp.int32)

@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import namespace
-from .._core.observations import FunctionObservations, Hazard, Likelihood, Observations, TableObservations
-from .._core.status import Fault, flag, flag_node
+from .._arrays import HostOrTraced, is_traced, namespace
+from .._core.observations import (
+    FunctionObservations,
+    Hazard,
+    Likelihood,
+    Observations,
+    TableObservations,
+    flag_intensity,
+)
+from .._core.status import Fault, flag
 from .._spec.evidence import Space
 from .subjects import Block, Collected
-from .tracing import example_row, example_state, trace
+from .tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
 _LENIENT_RANGE = 1e3
@@ -29,11 +36,17 @@ def _tabulate(function: Callable, values: Array, states: int) -> Float[Array, "r
     plain = jax.lax.stop_gradient(table(values, every))
     # A masked -inf still has a NaN gradient, so impossible states are evaluated as the best one.
     possible = plain != -jnp.inf
-    return jnp.where(possible, table(values, jnp.where(possible, every, jnp.argmax(plain, 1, keepdims=True).astype(jnp.int32))), -jnp.inf)
+    return jnp.where(
+        possible,
+        table(values, jnp.where(possible, every, jnp.argmax(plain, 1, keepdims=True).astype(jnp.int32))),
+        -jnp.inf,
+    )
 
 
 @eqx.filter_jit
-def _tabulate_all(parts: list[tuple[Callable, Array]], entries: Int[Array, " rows"], states: int, lenient: bool) -> tuple[Array, Array]:
+def _tabulate_all(
+    parts: list[tuple[Callable, Array]], entries: Int[Array, " rows"], states: int, lenient: bool
+) -> tuple[Array, Array]:
     table = jnp.concatenate([jnp.zeros((1, states)), *(_tabulate(*part, states) for part in parts)])
     fault = flag(~(table < jnp.inf).all(1), Fault.NAN_LIKELIHOOD, entries).max()
     if lenient:
@@ -46,7 +59,13 @@ def _tabulate_hazard(hazard: Callable, states: int) -> Float[Array, " states"]:
     return jax.vmap(hazard)(jnp.arange(states, dtype=jnp.int32)).reshape(states).astype(float)
 
 
-def make_observations(collected: Collected, members: tuple[int, ...], space: Space, lenient: bool) -> tuple[Observations, Any]:
+def _distinct(values: HostOrTraced) -> HostOrTraced:
+    return values if is_traced(values) else np.unique(values, axis=0)
+
+
+def make_observations(
+    collected: Collected, members: tuple[int, ...], space: Space, lenient: bool
+) -> tuple[Observations, Any]:
     """The observations, and a fault word for what can be checked at once."""
     states, state = space.states, example_state(space.species)
     merged: dict[tuple, list[Block]] = {}
@@ -56,10 +75,21 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
     parts: list[Any] = []
     entries = []
     for blocks in merged.values():
-        values = [block.marks.values for block in blocks]
-        parts.append((trace(blocks[0].marks.log_likelihood, example_row(values[0]), state), namespace(values).concatenate(values)))  # type: ignore[arg-type]
+        function, values = blocks[0].marks.log_likelihood, [block.marks.values for block in blocks]
+        assert function is not None
+        joined = namespace(values).concatenate(values)
+        program = trace_formula(function, example_row(joined), state)
+        if states:
+            check_tables(
+                program, f"{blocks[0].label}: the likelihood or intensity", _distinct(joined), listed_states(space)
+            )
+        parts.append((program, joined))
         entries.append(np.concatenate([block.first_entry + np.arange(len(block.subject)) for block in blocks]))
-    hazards = [(node, trace(hazard, state)) for node, hazard in collected.hazards if members[0] <= node <= members[-1]]
+    hazards = [
+        (node, trace_formula(hazard, state)) for node, hazard in collected.hazards if members[0] <= node <= members[-1]
+    ]
+    for _, hazard in hazards if states else ():
+        check_tables(hazard, "the Events intensity", listed_states(space))
 
     def rows_of(own: np.ndarray, absent: int) -> Any:
         rows = np.full(collected.entries, absent, np.int32)
@@ -76,6 +106,16 @@ def make_observations(collected: Collected, members: tuple[int, ...], space: Spa
     totals = jnp.zeros((len(members), states))
     for node, hazard in hazards:
         intensity = _tabulate_hazard(hazard, states)
-        fault = jnp.maximum(fault, flag_node(~(jnp.isfinite(intensity) & (intensity >= 0)).all(), Fault.BAD_INTENSITY, node))
+        fault = jnp.maximum(fault, flag_intensity(intensity, node).max())
         totals = totals.at[node - members[0]].add(intensity)
-    return TableObservations(table, rows_of(everything, 0), totals if hazards and not lenient else None), fault
+    if lenient or not hazards:
+        return TableObservations(table, rows_of(everything, 0), None, None), fault
+    intensities = [jnp.ones((1, states))]
+    for (block, *_), own in zip(merged.values(), entries, strict=True):
+        values = (
+            1.0
+            if block.marks.intensity is None
+            else _tabulate_hazard(trace_formula(block.marks.intensity, state), states)
+        )
+        intensities.append(jnp.broadcast_to(values, (len(own), states)))
+    return TableObservations(table, rows_of(everything, 0), totals, jnp.concatenate(intensities)), fault

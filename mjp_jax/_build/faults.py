@@ -10,17 +10,35 @@ from .._errors import ImpossibleEvidenceError
 from .layout import Layout
 from .subjects import Block
 
+_OVERFLOW = "an overflow is the cause if parameters or counts are extreme: then use firmer priors, floats, or float64"
+_MESSAGES = {
+    Fault.UNDERFLOW: "the evidence needs a change of state whose chance is too small for the arithmetic to hold "
+    "(underflow); check the rates, the times and their units, or turn on float64",
+    Fault.NAN_DENSITY: "the log density, or its gradient, is NaN or +inf; keep NaN out of the rates, likelihoods, "
+    "initial laws and log_prior, also in the unused branch of a jnp.where: return -inf for what is impossible, and give "
+    f"Noisy skip_missing=True for missing values; {_OVERFLOW}",
+    Fault.NAN_INITIAL: "an initial law gives NaN, +inf or a negative count; return -inf for counts that are "
+    f"impossible; {_OVERFLOW}",
+    Fault.NAN_PRIOR: "log_prior is NaN or +inf; return -inf outside the prior's support",
+    Fault.BAD_DENSITY: "the log posterior or its gradient is not finite at the current parameters; start nearer to "
+    "plausible values, keep NaN out of build and log_prior, give Noisy skip_missing=True for missing values, or turn "
+    "on float64",
+}
 _NODE_MESSAGES = {
     Fault.BAD_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}, or a diagonal that is neither 0 "
     "nor minus the row sum; make the rates finite and not negative in every state that can be reached",
+    Fault.NAN_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}; make the rates finite in "
+    f"every state that can be reached; {_OVERFLOW}",
     Fault.BAD_INITIAL: "the initial law of {node} is not valid; give a state in range, probabilities that sum to 1, or "
     "counts that are not negative",
-    Fault.NEGATIVE_COUNT: "{node} has a positive propensity{reaction} that would take a count below 0, making it "
-    "negative; make that propensity 0 when its reactants have run out",
+    Fault.NEGATIVE_COUNT: "{node} has a positive propensity{reaction} that would make a count negative, or overflow "
+    "it at 2**31; make that propensity 0 when its reactants have run out, or count in larger units",
     Fault.BOUND_VIOLATED: "the Smooth factor of {node} is negative, NaN or above its bound{reaction}; raise the bound",
     Fault.LOW_UNIFORMIZATION: "the uniformization rate of {node} is too low: it must exceed every exit rate; raise it, "
     "or use Proportional or Homogeneous virtual jumps, which need no bound",
-    Fault.BAD_INTENSITY: "the Events intensity of {node} is negative, NaN or infinite in some state; keep it finite and not negative",
+    Fault.NEGATIVE_INTENSITY: "the Events intensity of {node} is negative in some state; keep it at 0 or more",
+    Fault.NAN_INTENSITY: "the Events intensity of {node} is NaN or infinite in some state; keep it finite; "
+    + _OVERFLOW,
 }
 
 
@@ -55,7 +73,9 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
             "both its own observations and its neighbours'; check them against the rates that are zero"
         )
     if fault == Fault.IMPOSSIBLE and detail and _is_missing(layout, detail):
-        raise ValueError(f"the value of {describe_entry(layout, detail)} is NaN; drop missing values")
+        raise ValueError(
+            f"the value of {describe_entry(layout, detail)} is NaN; drop missing values, or give Noisy skip_missing=True"
+        )
     if fault == Fault.IMPOSSIBLE:
         what = describe_entry(layout, detail) if detail else f"the observations{whose}"
         certainty = "" if layout.graph.finite else ", or too unlikely for any particle to reach"
@@ -66,16 +86,15 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
     if fault == Fault.NAN_LIKELIHOOD:
         raise ValueError(
             f"the log likelihood of {describe_entry(layout, detail)} is NaN or +inf in some state; "
-            "drop missing values, and return -inf for a state that is impossible"
+            "return -inf for a state that is impossible, write 0 * log(0) with xlogy, and drop missing values or give "
+            f"Noisy skip_missing=True; {_OVERFLOW}"
         )
     if fault == Fault.BAD_EVIDENCE:
-        raise ValueError(f"{describe_entry(layout, detail)} is outside the range [t_min, t_max]; widen the interval, or drop it")
-    if fault == Fault.BAD_DENSITY:
         raise ValueError(
-            "the log posterior or its gradient is not finite at the current parameters; start nearer to plausible "
-            "values, "
-            "keep NaN out of build and log_prior, or turn on float64"
+            f"{describe_entry(layout, detail)} is outside the range [t_min, t_max]; widen the interval, or drop it"
         )
+    if fault in _MESSAGES:
+        raise ValueError(_MESSAGES[fault])
     if fault == Fault.EXPLOSION:
         precision = ", or turn on float64 if it has rates above 1e7 an interval" if float_bits() == 32 else ""
         raise ValueError(

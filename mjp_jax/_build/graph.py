@@ -39,7 +39,9 @@ class Graph:
 
     def places(self) -> dict[int, tuple[int, int]]:
         """Each node's family, and its position in it."""
-        return {node: (family, member) for family, nodes in enumerate(self.families) for member, node in enumerate(nodes)}
+        return {
+            node: (family, member) for family, nodes in enumerate(self.families) for member, node in enumerate(nodes)
+        }
 
     def models(self, model: Model) -> list[Node]:
         return [model.nodes[name] for name in self.names] if isinstance(model, CTBN) else [model]
@@ -62,7 +64,9 @@ class Graph:
         if not isinstance(values, dict):
             raise ValueError(f"for a CTBN, {what} must be a dict by node, such as {{{self.names[0]!r}: ...}}")
         if unknown := [name for name in values if name not in self.names]:
-            raise ValueError(f"{what} names the unknown node {unknown[0]!r}; the nodes are {[self.names[n] for n in self.listed]}")
+            raise ValueError(
+                f"{what} names the unknown node {unknown[0]!r}; the nodes are {[self.names[n] for n in self.listed]}"
+            )
         return [values.get(name) for name in self.names]
 
 
@@ -98,9 +102,15 @@ def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
             raise ValueError(f"propensities returns shape {shape}; return one rate for each of {reactions} reactions")
         space, full = Space(0, _species(node)), (reactions,)
     else:
-        shape = result_shape(node.rates, "rates", *parents) if callable(node.rates) else np.shape(node.rates)[len(parents) :]
+        shape = (
+            result_shape(node.rates, "rates", *parents)
+            if callable(node.rates)
+            else np.shape(node.rates)[len(parents) :]
+        )
         if len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs in a CTBN that lists them")
+            raise ValueError(
+                f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs in a CTBN that lists them"
+            )
         node.check_initial(shape[0])
         space, full = Space(shape[0], 0), shape
     _check_modulation(node, full)
@@ -109,7 +119,10 @@ def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
 
 def _check_modulation(node: Node, full: tuple[int, ...]) -> None:
     if isinstance(node.modulation, Smooth):
-        shapes = [np.shape(node.modulation.bound), result_shape(node.modulation.factor, "the Smooth factor", example_time())]
+        shapes = [
+            np.shape(node.modulation.bound),
+            result_shape(node.modulation.factor, "the Smooth factor", example_time()),
+        ]
     else:
         shapes = [] if node.modulation is None else [np.shape(node.modulation.factors)[1:]]
     for shape in shapes:
@@ -132,7 +145,9 @@ def _depth(initial_parents: dict[Any, tuple]) -> int:
         for name in graphlib.TopologicalSorter(initial_parents).static_order():
             depth[name] = 1 + max((depth[parent] for parent in initial_parents[name]), default=0)
     except graphlib.CycleError as error:
-        raise ValueError(f"the initial laws of nodes {error.args[1]} depend on each other in a cycle; break it with initial_parents") from None
+        raise ValueError(
+            f"the initial laws of nodes {error.args[1]} depend on each other in a cycle; break it with initial_parents"
+        ) from None
     return max(depth.values())
 
 
@@ -142,10 +157,14 @@ def read_graph(model: Model) -> Graph:
     initial: dict[Any, tuple]
     if isinstance(model, CTBN):
         nodes = {name: model.nodes[name] for name in model.names}
-        parents, initial = (dict(zip(model.names, edges, strict=True)) for edges in (model.parents, model.initial_parents))
+        parents, initial = (
+            dict(zip(model.names, edges, strict=True)) for edges in (model.parents, model.initial_parents)
+        )
     elif isinstance(model, MJP | ReactionNetwork):
         if isinstance(model, MJP) and np.ndim(model.initial) > 1:
-            raise ValueError(f"initial has shape {np.shape(model.initial)}; outside a CTBN, give a state or one row of probabilities")
+            raise ValueError(
+                f"initial has shape {np.shape(model.initial)}; outside a CTBN, give a state or one row of probabilities"
+            )
         nodes, parents, initial = {None: model}, {None: ()}, {None: ()}
     else:
         raise ValueError(f"model must be an MJP, a ReactionNetwork or a CTBN, not {type(model).__name__}")

@@ -7,11 +7,12 @@ import numpy as np
 from .._arrays import HostOrTraced, as_integers, namespace
 from .._core.initial import Initial, KnownCounts, RandomCounts, TableInitial
 from .._core.rng import Stream
+from .._core.status import Fault
 from .._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states
 from .alias import build_categorical
 from .graph import Graph, blaming, padded
 from .rate_tables import strides
-from .tracing import example_state, result_shape, trace
+from .tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula
 
 
 def _probabilities(node: Any, own: HostOrTraced, states: int, subjects: int) -> HostOrTraced:
@@ -22,7 +23,9 @@ def _probabilities(node: Any, own: HostOrTraced, states: int, subjects: int) -> 
         check_states(own, states, "the Cohort's initial states")
         return (own[:, None] == np.arange(states)).astype(float)
     if own.shape != (subjects, states):
-        raise ValueError(f"the Cohort's initial has shape {own.shape}; give a state, or {states} probabilities, for each of {subjects} subjects")
+        raise ValueError(
+            f"the Cohort's initial has shape {own.shape}; give a state, or {states} probabilities, for each of {subjects} subjects"
+        )
     check_probabilities(own, "the Cohort's initial probabilities")
     return own
 
@@ -31,7 +34,9 @@ def _counts(node: Any, own: HostOrTraced, species: int, subjects: int) -> HostOr
     if own is None:
         return node.initial[None]
     if own.shape != (subjects, species):
-        raise ValueError(f"the Cohort's initial has shape {own.shape}; give {species} counts for each of {subjects} subjects")
+        raise ValueError(
+            f"the Cohort's initial has shape {own.shape}; give {species} counts for each of {subjects} subjects"
+        )
     check_counts(own, "the Cohort's initial counts")
     return as_integers(own, "the Cohort's initial counts")
 
@@ -39,38 +44,60 @@ def _counts(node: Any, own: HostOrTraced, species: int, subjects: int) -> HostOr
 def make_initial(
     graph: Graph, members: tuple[int, ...], nodes: list[Node], by_subject: list[Any], subjects: int, lenient: bool
 ) -> tuple[Initial, list[HostOrTraced]]:
-    """The family's initial law, and whether each member's is valid, for the sake of traced values."""
+    """The family's initial law, and each member's fault word, for the sake of traced values."""
     states, species = graph.spaces[members[0]]
     first: Any = nodes[members[0]]
     if hasattr(first.initial, "log_prob") and all(by_subject[node] is None for node in members):
-        around = tuple(graph.spaces[parent].species for parent in graph.initial_parents[members[0]])
+        parents = [graph.spaces[parent] for parent in graph.initial_parents[members[0]]]
+        around = tuple(parent.species for parent in parents)
         with blaming(graph.describe(members[0])):
-            shape = result_shape(first.initial.sample, "the initial law's sample", Stream.example_key(), *map(example_state, around))
+            shape = result_shape(
+                first.initial.sample, "the initial law's sample", Stream.example_key(), *map(example_state, around)
+            )
             if np.prod(shape) != species:
                 raise ValueError(f"the initial law draws shape {shape}; draw one count for each of {species} species")
             result_shape(first.initial.log_prob, "the initial law's log_prob", *map(example_state, (species, *around)))
         sample = trace(first.initial.sample, Stream.example_key(), *map(example_state, around))
-        return RandomCounts(sample, trace(first.initial.log_prob, *map(example_state, (species, *around))), around), [True] * len(members)
+        log_prob = trace_formula(first.initial.log_prob, *map(example_state, (species, *around)))
+        if any(parent.states for parent in parents):
+            check_tables(
+                log_prob,
+                f"the initial law of {graph.describe(members[0])}",
+                *map(listed_states, [graph.spaces[members[0]], *parents]),
+            )
+        return RandomCounts(sample, log_prob, around), [0] * len(members)
 
     tables = []
     for node in members:
         with blaming(graph.describe(node)):
-            tables.append((_probabilities if states else _counts)(nodes[node], by_subject[node], states or species, subjects))
+            tables.append(
+                (_probabilities if states else _counts)(nodes[node], by_subject[node], states or species, subjects)
+            )
     xp = namespace(tables)
     if species:
         rows = max(map(len, tables))
         counts = xp.stack([xp.broadcast_to(table, (rows, species)) for table in tables])
-        return KnownCounts(counts), [(table >= 0).all() for table in tables]
+        return KnownCounts(counts), [xp.where((table >= 0).all(), 0, Fault.BAD_INITIAL.word) for table in tables]
 
-    valid = [(table >= 0).all() & (abs(table.sum(-1) - 1) <= 2 * SUM_TOLERANCE).all() for table in tables]
+    def fault(table: HostOrTraced) -> HostOrTraced:
+        valid = (table >= 0).all() & (abs(table.sum(-1) - 1) <= 2 * SUM_TOLERANCE).all()
+        return xp.where(valid, 0, xp.where(xp.isfinite(table).all(), Fault.BAD_INITIAL.word, Fault.NAN_INITIAL.word))
+
     flat = [table.reshape(-1, states) for table in tables]
     own = [by_subject[node] is not None for node in members]
     excused = None
     if lenient:
-        excused = xp.concatenate([xp.broadcast_to((table > 0).any(0) & (not mine), table.shape) for table, mine in zip(flat, own, strict=True)])
+        excused = xp.concatenate(
+            [
+                xp.broadcast_to((table > 0).any(0) & (not mine), table.shape)
+                for table, mine in zip(flat, own, strict=True)
+            ]
+        )
     steps = [
         [0] * len(graph.initial_parents[node]) if mine else strides(table.shape[:-1], 1)
         for node, table, mine in zip(members, tables, own, strict=True)
     ]
     columns: Any = (np.cumsum([0, *map(len, flat)], dtype=np.int32)[:-1], padded(steps), np.array(own, np.int32))
-    return TableInitial(build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused), *columns), valid
+    return TableInitial(
+        build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused), *columns
+    ), list(map(fault, tables))

@@ -120,7 +120,10 @@ def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock
             numbers[key] = len(numbers) + 1
             xp, rows = namespace(times), len(times)
             if steps.subjects is None:
-                subject, row = np.repeat(np.arange(len(subjects)), rows), xp.tile(xp.argsort(times, stable=True), len(subjects))
+                subject, row = (
+                    np.repeat(np.arange(len(subjects)), rows),
+                    xp.tile(xp.argsort(times, stable=True), len(subjects)),
+                )
             else:
                 with blaming(graph.describe(number)):
                     subject = subjects.of_rows(steps.subjects, rows, "Piecewise")
@@ -138,14 +141,24 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
     graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
     everyone, duration = np.arange(len(subjects)), float(subjects.durations.max())
-    if any(isinstance(node.modulation, Smooth) for node in nodes) and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:
-        raise ValueError("times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, or use float64")
+    if (
+        any(isinstance(node.modulation, Smooth) for node in nodes)
+        and float_bits() == 32
+        and np.abs(subjects.t_max).max() > 2**12 * duration
+    ):
+        raise ValueError(
+            "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, or use float64"
+        )
 
     elapsed = []
     for block in collected.blocks:
         with blaming(block.label):
             times = block.marks.times
-            elapsed.append(subjects.elapsed(times if is_traced(times) else np.asarray(times, float), block.subject, "the observation times"))
+            elapsed.append(
+                subjects.elapsed(
+                    times if is_traced(times) else np.asarray(times, float), block.subject, "the observation times"
+                )
+            )
     traced = is_traced(elapsed)
     gaps = None
     if elapsed and not traced:
@@ -160,13 +173,20 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
     for block, since_start in zip(collected.blocks, elapsed, strict=True):
         marks, xp = block.marks, namespace(since_start, block.marks.forced, block.marks.known)
         entry = block.first_entry + np.arange(len(block.subject)) if marks.log_likelihood is not None else 0
+        entry = -entry if marks.open_ended else entry
         # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
         ticks = xp.clip(clock.to_ticks(since_start), 0, end[block.subject])
-        order = xp.where(marks.forced, FORCED, MARK if marks.known is None else xp.where((marks.known >= 0).all(1), KNOWN, MARK))
+        order = xp.where(
+            marks.forced, FORCED, MARK if marks.known is None else xp.where((marks.known >= 0).all(1), KNOWN, MARK)
+        )
         if not is_traced(ticks, order) and ((ticks == 0) & (order == FORCED)).any():
             first = block.subject[np.argmax((ticks == 0) & (order == FORCED))]
-            raise ValueError(f"{block.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state")
-        rows = Rows.of(block.subject, ticks, order, graph.width, marks.known, entry=entry, node=block.node, hold=marks.hold)
+            raise ValueError(
+                f"{block.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state"
+            )
+        rows = Rows.of(
+            block.subject, ticks, order, graph.width, marks.known, entry=entry, node=block.node, hold=marks.hold
+        )
         parts.append(rows._replace(owner=rows.owner + block.node))
     all_marks = Rows.join(parts)
 
@@ -179,8 +199,22 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
     horizon = end
     if forecast and not traced and not collected.hazards and len(nodes) <= _MOST_NODES_FORECAST:
         horizon = np.zeros_like(end)
-        np.maximum.at(horizon, all_marks.subject, np.concatenate([clock.to_ticks(each) for each in [np.zeros(0), *elapsed]]))
+        np.maximum.at(
+            horizon, all_marks.subject, np.concatenate([clock.to_ticks(each) for each in [np.zeros(0), *elapsed]])
+        )
         horizon = np.minimum(horizon, end)
     typical = [0.0 if is_traced(scale.typical) else float(scale.typical) for scale in exit_scales(nodes)]
     tabulated = tuple(map(is_tabulated, nodes))
-    return Layout(graph, subjects, clock, collected, tabulated, calendar, np.maximum(typical, 1 / duration), all_marks, Rows.join(breaks), horizon, end)
+    return Layout(
+        graph,
+        subjects,
+        clock,
+        collected,
+        tabulated,
+        calendar,
+        np.maximum(typical, 1 / duration),
+        all_marks,
+        Rows.join(breaks),
+        horizon,
+        end,
+    )

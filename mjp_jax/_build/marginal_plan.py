@@ -26,7 +26,11 @@ def obstacle_to_marginal(layout: Layout, model: Model) -> str | None:
         return "the model has unbounded counts"
     if any(isinstance(node.modulation, Smooth) for node in layout.graph.models(model)):
         return "the model has Smooth rates"
-    return f"the model has more than {_MOST_JOINT_STATES} joint states" if joint_states(layout) > _MOST_JOINT_STATES else None
+    return (
+        f"the model has more than {_MOST_JOINT_STATES} joint states"
+        if joint_states(layout) > _MOST_JOINT_STATES
+        else None
+    )
 
 
 def _distinct(*columns: HostOrTraced) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +75,11 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
     real = (subject >= 0) & (row >= first[subject])
     restart = len(gap_row) + len(jump_row) + subject
     packed_matrix = xp.where((subject >= 0) & (offset == 0), restart, matrix[np.where(real, row, count)])
-    packed: Any = (np.arange(len(first), dtype=np.int32), np.where(real, row, last[0]).astype(np.int32), packed_matrix.astype(np.int32))
+    packed: Any = (
+        np.arange(len(first), dtype=np.int32),
+        np.where(real, row, last[0]).astype(np.int32),
+        packed_matrix.astype(np.int32),
+    )
     arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], tape.node[jump_row])
     return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))  # type: ignore[call-arg]
 

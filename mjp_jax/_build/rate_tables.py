@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import HostOrTraced, namespace
 from .._core.rates import FunctionRates, TableRates
+from .._core.status import Fault
 from .._spec.evidence import Space
-from .._spec.models import MJP, SUM_TOLERANCE, Node
+from .._spec.models import SUM_TOLERANCE, Node
 from .._spec.modulation import Piecewise, Smooth
 from .alias import build_categorical
 from .graph import fixed_changes, is_tabulated, padded
-from .tracing import example_state, example_time, trace
+from .tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
 
 
 class ExitScale(NamedTuple):
@@ -24,7 +25,7 @@ class ExitScale(NamedTuple):
 
     typical: HostOrTraced  # the geometric mean of the positive ones, which one fleeting state does not dominate
     largest: HostOrTraced
-    valid: HostOrTraced
+    fault: HostOrTraced
 
 
 def _factors(node: Node) -> HostOrTraced:
@@ -39,8 +40,14 @@ def _by_epoch(node: Any) -> HostOrTraced:
     """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
     rates, factors = node.rates, _factors(node)
     xp, states = namespace(rates, factors), rates.shape[-1]
-    rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates)).reshape(1, -1, states, states)
-    return rates if factors is None else rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
+    rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates)).reshape(
+        1, -1, states, states
+    )
+    return (
+        rates
+        if factors is None
+        else rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
+    )
 
 
 def _table_key(node: Any) -> tuple[int, int]:
@@ -57,13 +64,17 @@ def _exit_scale(node: Any) -> ExitScale:
     own = namespace(node.rates).asarray(node.rates)
     diagonal = own.diagonal(axis1=-2, axis2=-1)
     consistent = (diagonal == 0) | (abs(own.sum(-1)) <= 2 * SUM_TOLERANCE * abs(diagonal))
-    return ExitScale(typical, exits.max(), xp.isfinite(exits).all() & (rates.min() >= 0) & consistent.all())
+    finite = (abs(exits) < jnp.finfo(jnp.result_type(float)).max).all() & ~xp.isnan(diagonal).any()
+    fault = xp.where(
+        finite, xp.where((rates.min() >= 0) & consistent.all(), 0, Fault.BAD_RATE.word), Fault.NAN_RATE.word
+    )
+    return ExitScale(typical, exits.max(), fault)
 
 
 def exit_scales(nodes: Sequence[Node]) -> list[ExitScale]:
     tables = {_table_key(node): node for node in nodes if is_tabulated(node)}
     scales = {key: _exit_scale(node) for key, node in tables.items()}
-    return [scales[_table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, True) for node in nodes]
+    return [scales[_table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, 0) for node in nodes]
 
 
 def strides(shape: Sequence[int], unit: int) -> list[int]:
@@ -98,15 +109,22 @@ class _Lookup(eqx.Module):
         return jnp.asarray(self.rates)[parents]
 
 
-def function_rates(node: Any, calendars: Sequence[int], parent_species: tuple[int, ...], space: Space, lenient: bool) -> FunctionRates:
+def function_rates(
+    node: Any, calendars: Sequence[int], parents: Sequence[Space], space: Space, lenient: bool
+) -> FunctionRates:
     factor, bound = None, None
     if isinstance(node.modulation, Smooth):
         factor, bound = trace(node.modulation.factor, example_time()), jnp.asarray(node.modulation.bound)
-    parents = [example_state(species) for species in parent_species]
-    if space.states:
-        function = trace(node.rates if callable(node.rates) else _Lookup(node.rates), *parents)
-    else:
-        function = trace(node.propensities, example_state(space.species), *parents)
+    parent_species, arguments = (
+        tuple(parent.species for parent in parents),
+        parents if space.states else [space, *parents],
+    )
+    given = node.rates if space.states else node.propensities
+    function = trace_formula(
+        given if callable(given) else _Lookup(given), *(example_state(each.species) for each in arguments)
+    )
+    if callable(given) and any(each.states for each in arguments):
+        check_tables(function, "the function that gives its rates", *map(listed_states, arguments))
     fixed = fixed_changes(node) if space.species else None
     return FunctionRates(
         function,

@@ -26,7 +26,11 @@ def blankets(parents: Sequence[Sequence[int]]) -> list[list[int]]:
     """Each node, followed by its parents, its children and their other parents."""
     children = _children(parents)
     return [
-        list(dict.fromkeys([node, *parents[node], *children[node], *(p for child in children[node] for p in parents[child])]))
+        list(
+            dict.fromkeys(
+                [node, *parents[node], *children[node], *(p for child in children[node] for p in parents[child])]
+            )
+        )
         for node in range(len(parents))
     ]
 
@@ -70,7 +74,10 @@ def _stack_sites(graph: Graph, nodes: list[int]) -> Site:
         [np.int32(places[node][1]) for node in nodes],
         [fit(blanket[node], slots, node) for node in nodes],
         [np.arange(slots) < len(blanket[node]) for node in nodes],
-        [fit([blanket[node].index(parent) for parent in graph.parents[node]], most(graph.parents, family)) for node in nodes],
+        [
+            fit([blanket[node].index(parent) for parent in graph.parents[node]], most(graph.parents, family))
+            for node in nodes
+        ],
         [fit(graph.initial_parents[node], most(graph.initial_parents, family)) for node in nodes],
     )
     arrays: list = [np.stack(column) for column in columns]

@@ -30,13 +30,17 @@ class Subjects:
             labels.check_order(t_max, "t_max")
         ends = [as_floats(t_min, "t_min"), as_floats(t_max, "t_max")]
         if any(end.shape not in ((), shape) for end in ends):
-            raise ValueError(f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each subject of a Cohort")
+            raise ValueError(
+                f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each subject of a Cohort"
+            )
         subjects = Subjects(labels, *(np.broadcast_to(end, shape).reshape(-1) for end in ends))
         durations = subjects.durations
         # A subject may have been seen just once, but someone must have an interval.
         if (bad := ~np.isfinite(durations) | (durations < 0) | (durations.max() == 0)).any():
             first = int(np.argmax(bad))
-            raise ValueError(f"t_max must be finite and after t_min, not {subjects.interval(first)}{subjects.describe(first)}")
+            raise ValueError(
+                f"t_max must be finite and after t_min, not {subjects.interval(first)}{subjects.describe(first)}"
+            )
         return subjects
 
     def __len__(self) -> int:
@@ -100,7 +104,9 @@ def _items(evidence: Any) -> list[Evidence]:
     items = [] if evidence is None else list(evidence) if isinstance(evidence, list | tuple) else [evidence]
     for item in items:
         if not isinstance(item, Evidence):
-            raise ValueError(f"evidence must be an item such as Exact or Noisy, or a list of them, not {type(item).__name__}")
+            raise ValueError(
+                f"evidence must be an item such as Exact or Noisy, or a list of them, not {type(item).__name__}"
+            )
     return items
 
 

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     subject: np.ndarray
     tick: HostOrTraced
     order: HostOrTraced
-    entry: HostOrTraced
+    entry: HostOrTraced  # negated for a forced jump whose target is not known
     node: HostOrTraced
     hold: HostOrTraced
     calendar: HostOrTraced  # the calendar whose epoch changes here, or 0
@@ -30,7 +30,9 @@ class Rows(NamedTuple):
     known: HostOrTraced  # [row, width]
 
     @staticmethod
-    def of(subject: np.ndarray, tick: HostOrTraced, order: HostOrTraced, width: int, known: Any = None, **columns: Any) -> "Rows":
+    def of(
+        subject: np.ndarray, tick: HostOrTraced, order: HostOrTraced, width: int, known: Any = None, **columns: Any
+    ) -> "Rows":
         xp = namespace(tick, order, known, columns)
         known = np.full((len(subject), 0), -1) if known is None else known
         known = xp.concatenate([known, np.full((len(subject), width - known.shape[1]), -1)], 1).astype(np.int32)
@@ -67,7 +69,13 @@ def _upcoming(where: HostOrTraced, last: np.ndarray) -> HostOrTraced:
 
 
 def make_tape(
-    rows: Rows, clock: Clock, shape: tuple[int, int], calendars: int, *, joint_nodes: int = 0, typical_rates: np.ndarray | None = None
+    rows: Rows,
+    clock: Clock,
+    shape: tuple[int, int],
+    calendars: int,
+    *,
+    joint_nodes: int = 0,
+    typical_rates: np.ndarray | None = None,
 ) -> Tape:
     """`shape` is (owners, subjects). A joint tape has one owner for `joint_nodes` nodes, and gives their aims."""
     xp = namespace(rows)
@@ -80,7 +88,13 @@ def make_tape(
 
     forced = rows.order == FORCED
     # Two items may report one jump.
-    repeated = forced & xp.roll(forced, 1) & (index > first) & (rows.tick == previous_tick) & (rows.node == xp.roll(rows.node, 1))
+    repeated = (
+        forced
+        & xp.roll(forced, 1)
+        & (index > first)
+        & (rows.tick == previous_tick)
+        & (rows.node == xp.roll(rows.node, 1))
+    )
     forced, entry = forced & ~repeated, xp.where(repeated, 0, rows.entry)
     on_node = rows.node[:, None] == np.arange(joint_nodes) if joint_nodes else np.ones((len(index), 1), bool)
     starts = rows.hold[:, None] * on_node
@@ -88,7 +102,9 @@ def make_tape(
     # A jump that an observed stretch does not show is not granted, so its entry makes the evidence impossible.
     onward = _upcoming(xp.roll(rows.tick > previous_tick, -1) & (index < last), last)
     within_hold = (held & held[xp.where(onward >= 0, onward + 1, 0)] & on_node).any(1) & (onward >= 0)
-    forced = forced & ~(within_hold & (entry > 0) & ~xp.roll(repeated, -1))
+    forced = forced & ~(within_hold & (entry != 0) & ~xp.roll(repeated, -1))
+    open_ended = forced & (entry < 0)
+    entry = xp.where(open_ended, 0, abs(entry))
     changes = [_latest(rows.calendar == calendar, first) for calendar in range(1, calendars + 1)]
     epoch = xp.stack([np.zeros_like(index), *(xp.where(row >= 0, rows.epoch[row], 0) for row in changes)], 1)
 
@@ -100,6 +116,7 @@ def make_tape(
         "held": held if is_traced(held) or held.any() else None,
         "epoch": epoch.astype(np.int32) if calendars else None,
         "boost": None,
+        "open_ended": open_ended if joint_nodes and (is_traced(rows.entry) or (rows.entry < 0).any()) else None,
     }
     exact = (rows.known >= 0).any(1)
     if joint_nodes and (is_traced(exact) or exact.any()):
@@ -109,7 +126,9 @@ def make_tape(
         columns["aim_delay"] = xp.where(aims >= 0, elapsed[aims] - elapsed[:, None], 0)
     if xp is np:
         if typical_rates is not None:
-            columns["boost"] = _boost(rows, clock, _latest(exact, first), _upcoming(exact, last), typical_rates[rows.owner], held[:, 0])
+            columns["boost"] = _boost(
+                rows, clock, _latest(exact, first), _upcoming(exact, last), typical_rates[rows.owner], held[:, 0]
+            )
         idle = (entry == 0) & ~forced & (rows.tick == previous_tick) & (rows.order != OPENING) & (rows.order != CLOSING)
         columns = {name: None if column is None else column[~idle] for name, column in columns.items()}
         segment = segment[~idle]
@@ -118,7 +137,9 @@ def make_tape(
     return Tape(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
 
 
-def _boost(rows: Rows, clock: Clock, before: np.ndarray, after: np.ndarray, typical: np.ndarray, held: np.ndarray) -> np.ndarray | None:
+def _boost(
+    rows: Rows, clock: Clock, before: np.ndarray, after: np.ndarray, typical: np.ndarray, held: np.ndarray
+) -> np.ndarray | None:
     """One virtual jump for each jump that exact states force into a gap, where the model's own rates would give few.
 
     Without them, such a jump would keep its time for ever.

@@ -5,9 +5,11 @@ would keep the old value of a global that the function reads. So each call trace
 that it uses become ordinary arguments, and the code is recognised by its text.
 """
 
+import concurrent.futures
 import contextlib
 import dataclasses
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,8 +17,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import HostOrTraced, is_traced
+from .._spec.evidence import Space
+from .integers import equations, evaluate, inner_jaxprs, may_overflow, may_read_past_end, open_jaxpr
+
+_MOST_COMBINATIONS = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +54,11 @@ def _unprinted(jaxpr: Any) -> Iterator[bytes]:
 
     for equation in jaxpr.eqns:
         yield from (contents(variable.val) for variable in equation.invars if hasattr(variable, "val"))
-        for name, parameter in equation.params.items():
-            if name == "callback":
-                yield str(id(parameter)).encode()
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from map(contents, getattr(inner, "consts", ()))
-                    yield from _unprinted(inner)
+        if "callback" in equation.params:
+            yield str(id(equation.params["callback"])).encode()
+        for inner in inner_jaxprs(equation):
+            yield from map(contents, getattr(inner, "consts", ()))
+            yield from _unprinted(inner)
     yield from (contents(variable.val) for variable in getattr(jaxpr, "outvars", ()) if hasattr(variable, "val"))
 
 
@@ -65,12 +70,78 @@ def trace(function: Callable, *examples: Any) -> Program:
     def explicit(arrays: list[Any], *arguments: Any) -> Any:
         return eqx.combine(jax.tree.unflatten(structure, arrays), static)(*arguments)
 
-    closed, shapes = jax.make_jaxpr(explicit, return_shape=True)(arrays, *examples)
-    hasher = hashlib.sha256(str(closed.jaxpr).encode())
-    for part in _unprinted(closed.jaxpr):
+    # A GPU would otherwise multiply matrices to about three digits.
+    with jax.default_matmul_precision("highest"):
+        closed, shapes = jax.make_jaxpr(explicit, return_shape=True)(arrays, *examples)
+    jaxpr = open_jaxpr(closed)
+    hasher = hashlib.sha256(str(jaxpr).encode())
+    for part in _unprinted(jaxpr):
         hasher.update(part)
     constants = [value if eqx.is_array(value) else np.asarray(value) for value in closed.consts]
-    return Program(constants, arrays, _Code(hasher.hexdigest(), jax.tree.structure(shapes), closed.jaxpr))
+    return Program(constants, arrays, _Code(hasher.hexdigest(), jax.tree.structure(shapes), jaxpr))
+
+
+class _InFloats(eqx.Module):
+    function: Callable
+
+    def __call__(self, *arguments: Array) -> Array:
+        return jnp.asarray(self.function(*arguments), float)
+
+
+def _evaluate(program: Program, *arguments: Array, alter_past_end: bool = False) -> Array:
+    closed = jax.make_jaxpr(lambda *values: program(*values))(*arguments)
+    return evaluate(closed, *arguments, alter_past_end=alter_past_end)[0]
+
+
+def trace_formula(function: Callable, *examples: Any) -> Program:
+    """A user's rate or log likelihood. Its result is in floats, and its integers do not wrap round."""
+    program = trace(_InFloats(function), *examples)
+    if any(map(may_overflow, equations(program.code.jaxpr))):
+        return trace(eqx.Partial(_evaluate, program), *examples)
+    return program
+
+
+@eqx.filter_jit
+def _depends_on_what_is_past_the_end(program: Program, choices: list[Array], index: Array) -> Array:
+    def at(index: Array) -> Array:
+        arguments = [values[position] for values, position in zip(choices, index, strict=True)]
+        plain, altered = (_evaluate(program, *arguments, alter_past_end=alter) for alter in (False, True))
+        return ~jnp.isclose(plain, altered, rtol=1e-6, atol=0, equal_nan=True).all()
+
+    return jax.lax.map(at, index, batch_size=1024)
+
+
+def check_tables(program: Program, name: str, *choices: HostOrTraced) -> None:
+    """Refuses a formula that, at some combination of these arguments, uses an element past the end of an array."""
+    if not choices or not any(map(may_read_past_end, equations(program.code.jaxpr))):
+        return
+
+    def concrete(leaf: HostOrTraced) -> np.ndarray:
+        return np.full(leaf.shape, 0.5).astype(leaf.dtype) if is_traced(leaf) else leaf
+
+    program, known = jax.tree.map(concrete, (program, list(choices)))
+    sizes = [len(values) for values in known]
+    if math.prod(sizes) <= _MOST_COMBINATIONS:
+        index = np.indices(sizes, np.int32).reshape(len(sizes), -1).T
+    else:
+        index = np.random.default_rng(0).integers(sizes, size=(_MOST_COMBINATIONS, len(sizes)), dtype=np.int32)
+    # In a thread of its own, this runs at once even if the caller is being traced.
+    x64 = jnp.result_type(float).itemsize == 8
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        bad = np.asarray(
+            pool.submit(jax.enable_x64(x64)(_depends_on_what_is_past_the_end), program, known, index).result()
+        )
+    if bad.any():
+        where = ", ".join(str(values[position]) for values, position in zip(known, index[bad.argmax()], strict=True))
+        raise ValueError(
+            f"{name} reads past the end of an array at the arguments ({where}); make the table long enough for every "
+            "state and value, which count from 0"
+        )
+
+
+def listed_states(space: Space) -> np.ndarray:
+    """All finite states. Counts cannot be listed, and stand at 0."""
+    return np.arange(space.states, dtype=np.int32) if space.states else np.zeros((1, space.species), np.int32)
 
 
 def example_state(species: int) -> jax.ShapeDtypeStruct:
@@ -90,6 +161,10 @@ def explaining(failure: str) -> Iterator[None]:
     """Turns JAX's complaints about a user's function into a ValueError with the usual remedy."""
     try:
         yield
+    except OverflowError as error:
+        raise ValueError(
+            f"{failure}: a constant would overflow an integer; write it as a float, such as 1e12"
+        ) from error
     except (TypeError, IndexError) as error:
         reason = str(error).partition("\n")[0]
         raise ValueError(
@@ -104,7 +179,9 @@ def _check_indices(function: Callable, name: str, arguments: tuple) -> None:
     try:
         if vectors:
             with np.errstate(all="ignore"):
-                jax.eval_shape(lambda *values: function(*(vectors.get(*pair) for pair in enumerate(values))), *arguments)
+                jax.eval_shape(
+                    lambda *values: function(*(vectors.get(*pair) for pair in enumerate(values))), *arguments
+                )
     except Exception as error:  # any other failure only says that the function needs JAX arrays
         if isinstance(error, IndexError) and "out of bounds" in str(error):
             raise ValueError(f"{name} reads past the end of an array ({error}); species count from 0") from error

@@ -9,27 +9,27 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .exponential import exponential, squared
 from .gillespie import record_change
 from .lanes import (
     choose,
-    locate,
     once,
+    pick,
     positions,
     row,
-    running_total,
     select,
     shared_any,
     shared_max,
     take,
     take_by_lane,
 )
-from .marginal import Dynamics, Plan, Steps, digits, forward, log_initial, step_matrix
+from .marginal import Dynamics, Plan, Steps, digits, forward, initial_law, step_matrix
 from .paths import Paths, while_appending
 from .problem import Problem
 from .rng import Stream
+from .status import Fault, Status, flag
 
 
 def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "levels states states regimes"]:
@@ -37,7 +37,7 @@ def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "level
     assert problem.joint_tape is not None
     one_tick = exponential(model.generators * problem.joint_tape.tick_length_at(plan.regime_row))
     levels = 31 if jnp.result_type(int).itemsize == 4 else 53
-    states = model.log_matrices.shape[1]
+    states = model.doubtful.shape[1]
     return lax.scan(lambda matrices, _: (squared(matrices), matrices[:states, :states]), one_tick, length=levels)[1]
 
 
@@ -68,13 +68,13 @@ def draw_paths(
     stream: Stream,
     capacity: int,
     jump_limit: Array,
-) -> tuple[Paths, Bool[Array, ""]]:
-    """Paths up to the last observation, and whether they were cut short by the limit on jumps."""
+) -> tuple[Paths, Status]:
+    """Paths up to the last observation."""
     tape = problem.joint_tape
     assert tape is not None
-    by_node, size = jnp.asarray(digits(problem)), model.log_matrices.shape[1]
-    _, log_alphas = forward(problem, model.log_matrices, steps, log_initial(problem, steps.subject))
-    visited, log_chances = _states_at_rows(log_alphas, model.log_matrices, steps, stream.branch(0))
+    by_node, size = jnp.asarray(digits(problem)), model.doubtful.shape[1]
+    _, log_alphas, fault = forward(problem, model, steps, initial_law(problem, steps.subject))
+    visited, log_chances = _states_at_rows(log_alphas, model.matrices.log, steps, stream.branch(0))
     count, lanes = steps.row.shape
     stops = take(tape.tick, steps.row)
     starts = jnp.concatenate([jnp.zeros_like(stops[:1]), stops[:-1]])
@@ -116,7 +116,7 @@ def draw_paths(
             take_by_lane(column, inside) for column in (stops, visited[1:], regimes, forced)
         )
         left = stop - now
-        when, pick = timing.uniforms(index)
+        when, which = timing.uniforms(index)
         unmoved = jnp.where(state == goal, jnp.exp(log_stay(state, left, regime)), 0)
         threshold = unmoved + when * (chance - unmoved)
 
@@ -141,7 +141,7 @@ def draw_paths(
         vector = apply(0, vector)
         weights = jnp.maximum(rate(state, positions(size), regime), 0) * vector
         # Rounding can ask for a jump where none is possible; then there is none.
-        target = jnp.where(is_forced | (weights.sum(0) == 0), goal, locate(running_total(weights), pick))
+        target = jnp.where(is_forced | (weights.sum(0) == 0), goal, pick(weights, which))
         tick = jnp.where(is_forced, stop, jnp.maximum(stop - remaining - 1, now + 1))
         target = jnp.where(step < count, target, state)
         paths = record_change(paths, tick, by_node[:, None, state], by_node[:, None, target])
@@ -166,4 +166,4 @@ def draw_paths(
 
     start = (Paths.constant(by_node[:, None, visited[0]], capacity), jnp.int32(0), enter(next_busy[0]))
     paths, _, (step, *_) = while_appending(unfinished, jump, start)
-    return paths, jnp.any(step < count)
+    return paths, Status.of(jnp.maximum(fault, flag(step < count, Fault.EXPLOSION)), paths.jumps)

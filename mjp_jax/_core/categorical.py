@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .lanes import SELECT_LIMIT, select, take
+from .rng import Uniforms
 
 _CELLS_IN_CACHE = 2**14
 
@@ -46,8 +47,9 @@ class Categorical(eqx.Module):
     """Rows of non-negative weights. `span` is the most rows that one node owns."""
 
     totals: Float[Array, " rows"]
+    weights: Float[Array, " cells"]  # unlike its logarithm, a weight of 0 keeps its derivative
     log_weights: Float[Array, " cells"]
-    aliases: Int[Array, " cells"]  # the alias in the high bits, the chance of keeping the column in the low bits
+    aliases: Int[Array, " cells"]  # the alias in the high bits; below it, the `chance_code` of keeping the column
     width: int = eqx.field(static=True)
     span: int = eqx.field(static=True)
 
@@ -62,21 +64,32 @@ class Categorical(eqx.Module):
     def total(self, windows: Windows, row: Int[Array, "..."]) -> Float[Array, "..."]:
         return windows.totals.read(self.totals, row)
 
+    def weight(self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."]) -> Float[Array, "..."]:
+        return take(self.weights, windows.log_weights.offset + row * self.width + column)
+
     def log_weight(
         self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."], wanted: Wanted = None
     ) -> Float[Array, "..."]:
         return windows.log_weights.read(self.log_weights, row * self.width + column, wanted)
 
     def draw(
-        self, windows: Windows, row: Int[Array, "..."], uniform: Float[Array, "..."], wanted: Wanted = None
+        self,
+        windows: Windows,
+        row: Int[Array, "..."],
+        uniforms: Uniforms,
+        wanted: Wanted = None,
     ) -> Int[Array, "..."]:
-        scaled = (1 - uniform) * self.width
-        column = jnp.minimum(scaled.astype(jnp.int32), self.width - 1)
+        column = jnp.minimum((uniforms[0] * self.width).astype(jnp.int32), self.width - 1)
         packed = windows.aliases.read(self.aliases, row * self.width + column, wanted)
         bits = chance_bits(self.width)
-        keep = (scaled - column) * 2.0**bits < (packed & ((1 << bits) - 1))
-        return jnp.where(keep, column, packed >> bits)
+        return jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
 
 
 def chance_bits(width: int) -> int:
-    return min(30, 31 - (width - 1).bit_length())
+    return min(29, 31 - (width - 1).bit_length())
+
+
+def chance_code(chance: Float[Array, "*shape"], bits: int) -> Int[Array, "*shape"]:
+    """A chance as a float with 6 bits of exponent, so that a tiny one keeps its relative accuracy. Order is kept."""
+    pattern = chance.astype("float32").view("int32") - ((127 - 64) << 23)
+    return pattern.clip(0, (1 << 29) - 1) >> (29 - bits)

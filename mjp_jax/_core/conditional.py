@@ -41,6 +41,9 @@ class PieceStep:
     def exits(self, state: State) -> Exits:
         return self._blanket.exits(self.when, self._piece.before, state)
 
+    def _exits_at_stop(self, state: State) -> Exits:
+        return self.exits(state) if self._forced is None else self.exits(state).unthinned(self._forced)
+
     def _spare(self, exits: Exits) -> Float[Array, "..."]:
         spare = self._blanket.spare_rate(self.when, self._piece.before, exits)
         return spare if self._held is None else jnp.where(self._held, 0, spare)
@@ -74,7 +77,7 @@ class PieceStep:
         return sum((total(terms) for terms in children), self.own_log_potential(state))
 
     def log_kernel(self, state: State, target: State) -> Float[Array, "..."]:
-        exits = self.exits(state)
+        exits = self._exits_at_stop(state)
         stay = self._spare_at_stop(exits)
         if self._blanket.family.rates.smooth:
             stay = stay + jnp.maximum(exits.bound - exits.live, 0)
@@ -98,15 +101,16 @@ class PieceStep:
         return safe_log(moved + weights * (self._spare_at_stop(exits) / kernels.scale)) + jnp.log(kernels.scale)
 
     def log_row_sum(self, state: State) -> Float[Array, "..."]:
-        exits = self.exits(state)
+        exits = self._exits_at_stop(state)
         return jnp.log(exits.bound + self._spare_at_stop(exits))
 
     def propose(self, state: State, stream: Stream, counter: Int[Array, ""]) -> State:
-        exits, particle = self.exits(state), positions(len(state[0]))
-        leave, pick = stream.uniforms(counter, 2 * particle)
-        thin, _ = stream.uniforms(counter, 2 * particle + 1)
-        jumps = (leave * (exits.bound + self._spare_at_stop(exits)) <= exits.bound) & (exits.bound > 0)
-        return where(jumps, exits.jump(pick, thin, jumps & self.moves), state)
+        exits, particle = self._exits_at_stop(state), positions(len(state[0]))
+        leave, pick = stream.uniforms(counter, particle)
+        # Given a jump, this is a uniform again.
+        leave = leave * (exits.bound + self._spare_at_stop(exits)) / exits.bound
+        jumps = leave <= 1
+        return where(jumps, exits.jump((pick, leave), jumps & self.moves), state)
 
     def fault(self, state: State) -> Int[Array, "..."]:
         blanket, site = self._blanket, self._blanket.site

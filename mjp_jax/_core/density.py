@@ -74,7 +74,7 @@ def gauss_average(blanket: Blanket, step: PieceStep, piece: Piece, quantity: Cal
         when = step.when._replace(time=step.when.time - step.duration * (1 - point) / 2)
         return quantity(blanket.exits(when, piece.before, state))
 
-    return jnp.tensordot(_GAUSS_WEIGHTS / 2, jax.vmap(at)(jnp.asarray(_GAUSS_POINTS)), 1)
+    return jnp.tensordot(_GAUSS_WEIGHTS / 2, jax.vmap(at)(jnp.asarray(_GAUSS_POINTS)), 1, precision="highest")
 
 
 def log_density(

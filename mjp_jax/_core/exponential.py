@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import add_up, largest, shared_max, stored
 
@@ -32,6 +32,13 @@ def squared(matrices: Matrices) -> Matrices:
 
 def _normalised(matrices: Matrices) -> Matrices:
     return matrices / matrices.sum(1, keepdims=True)
+
+
+def reachable(generators: Matrices) -> Bool[Array, "states states count"]:
+    """Whether some run of one or more jumps leads from each state to each."""
+    links = (lax.stop_gradient(generators) > 0).astype(float)
+    doublings = (len(links) - 1).bit_length()
+    return lax.fori_loop(0, doublings, lambda _, links: jnp.minimum(links + multiply(links, links), 1), links) > 0
 
 
 def _series(shifted: Matrices) -> Matrices:

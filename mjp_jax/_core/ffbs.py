@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .lanes import choose, largest, log_total, once, peak, positions, row, shared_any, with_row
 from .rng import Stream
 from .state_space import StateSpace, faint
+from .status import Fault, flag
 
 
 class Filtered(NamedTuple):
@@ -56,7 +57,8 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
 
     log_first = model.log_initial(states) + model.log_initial_weight(states)
     zeros = jnp.zeros(log_first.shape[1:])
-    start = Filtered(jnp.zeros((model.capacity, *log_first.shape)), log_first, zeros, zeros.astype(jnp.int32))
+    fault = flag(~(largest(log_first) < jnp.inf), Fault.NAN_INITIAL)
+    start = Filtered(jnp.zeros((model.capacity, *log_first.shape)), log_first, zeros, fault)
     filtered = lax.fori_loop(0, model.length, advance, start)
     return filtered._replace(log_evidence=filtered.log_evidence + log_total(filtered.log_final))
 

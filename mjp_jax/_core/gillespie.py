@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .grid import wait_in_ticks
 from .guide import Aim, Search, conditioned_tilt, search_rates
-from .lanes import largest, locate, once, positions, running_total, select, shared_any, smallest, take, total
+from .lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, select, shared_any, smallest, take, total
 from .network import Member, NetworkState, map_family, map_nodes
 from .paths import Paths, while_appending
 from .problem import Problem, Tape
 from .rates import When, where
-from .rng import Stream
+from .rng import Stream, Uniforms
 from .status import Fault, flag, flag_node
 
 # Rounding waits to ticks has a relative error of the order of this rate squared.
@@ -127,18 +127,18 @@ def cross_gap(
             for family in problem.families
         ]
         rates, proposed = (jnp.concatenate([part[i].reshape(-1, *tick.shape) for part in by_family]) for i in (0, 1))
-        sums = running_total(proposed)
+        weights = proposed
         if proposal.thinning:
             spare, too_low = map_nodes(problem, functools.partial(_spare_rate, problem, when, tick.shape), states)
-            sums, fault = jnp.concatenate([sums, sums[-1:] + total(spare)]), jnp.maximum(fault, largest(too_low))
-        wait_uniform, pick = timing.uniforms(index, gap.particle)
-        wait = wait_in_ticks(wait_uniform, sums[-1] * tick_length)
+            weights, fault = jnp.concatenate([weights, total(spare)[None]]), jnp.maximum(fault, largest(too_low))
+        wait_uniform, which = timing.uniforms(index, gap.particle)
+        wait = wait_in_ticks(wait_uniform, (add_up if len(weights) <= UNROLL_LIMIT else total)(weights) * tick_length)
         fires = live & (wait < stop - tick)
         new_tick = jnp.where(fires, tick + wait, stop)
-        chosen = fires & (positions(len(rates), 2) == locate(sums, pick))
+        chosen = fires & (positions(len(rates), 2) == pick(weights, which))
 
         then = problem.when(gap.tape, gap.row, new_tick, gap.subject)
-        fire = functools.partial(_fire, then, detail.uniforms(index, gap.particle)[0], states)
+        fire = functools.partial(_fire, then, detail.uniforms(index, gap.particle), states)
         outcomes = [
             map_family(family, fire, states, part)
             for family, part in zip(problem.families, _split(chosen, by_family), strict=True)
@@ -195,9 +195,11 @@ def _split(by_channel: Array, by_family: list[tuple]) -> list[Array]:
     return parts
 
 
-def _fire(when: When, uniform: Array, states: NetworkState, member: Member, chosen: Array) -> tuple[Array, Array]:
+def _fire(when: When, uniforms: Uniforms, states: NetworkState, member: Member, chosen: Array) -> tuple[Array, Array]:
     exits = member.exits(when)
-    return member.padded(exits.fire(chosen, uniform), states), jnp.broadcast_to(exits.fault(member.node), uniform.shape)
+    word = member.family.observations.hazard_fault(member.node, member.index, member.state)
+    word = jnp.broadcast_to(jnp.maximum(word, exits.fault(member.node)), uniforms[0].shape)
+    return member.padded(exits.fire(chosen, uniforms), states), word
 
 
 def _leads_to(when: When, targets: NetworkState, member: Member) -> Bool[Array, "channels particles lanes"]:
@@ -227,7 +229,7 @@ def record_change(
     return record.appended(node, tick, state, largest(changed))
 
 
-def observe(problem: Problem, gap: Gap, walkers: Walkers) -> Walkers:
+def observe(problem: Problem, gap: Gap, walkers: Walkers, reference: Reference | None = None) -> Walkers:
     """Weighs the walkers by the row's observation, and makes the jump that it forces, if any."""
     states, log_weights, fault, cursors, record = walkers
     entry, observed = gap.entry, take(gap.tape.node, gap.row)
@@ -239,8 +241,18 @@ def observe(problem: Problem, gap: Gap, walkers: Walkers) -> Walkers:
         log_weight = observations.log_likelihood(own_entry, state)
         word = observations.fault(member.node, member.index, own_entry, state)
         if gap.tape.forced is not None:
-            target = gap.aim(member, gap.stop).state
-            log_weight += jnp.where(here & gap.forced, member.exits(when).log_rate(target), 0)
+            exits, target = member.exits(when), gap.aim(member, gap.stop).state
+            log_rate = exits.log_rate(tuple(jnp.maximum(part, 0) for part in target))
+            if gap.tape.open_ended is not None:
+                drawn = exits.unthinned(gap.forced).jump(gap.stream.branch(3).uniforms(gap.particle))
+                if reference is not None and cursors is not None:
+                    slot = jnp.minimum(cursors[member.node] + 1, reference.paths.capacity)
+                    followed = reference.paths.state_at(member.node, slot)[: len(drawn)]
+                    drawn = where(reference.follows, tuple(followed), drawn)
+                open_ended = take(gap.tape.open_ended, gap.row)
+                target = where(open_ended, where(exits.live > 0, drawn, state), target)
+                log_rate = jnp.where(open_ended, jnp.log(exits.live), log_rate)
+            log_weight += jnp.where(here & gap.forced, log_rate, 0)
             state = where(here & gap.forced, target, state)
         return member.padded(state, states), *(jnp.broadcast_to(value, fault.shape) for value in (log_weight, word))
 

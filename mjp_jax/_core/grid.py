@@ -15,11 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .blanket import Blanket, Child
 from .lanes import (
     largest,
-    locate,
     once,
+    pick,
     positions,
     row,
-    running_total,
     select,
     shared_any,
     shared_max,
@@ -94,7 +93,10 @@ class _Walk(NamedTuple):
 def wait_in_ticks(uniform: Float[Array, "..."], rate_per_tick: Float[Array, "..."]) -> Int[Array, "..."]:
     """An exponential wait, rounded to at least one tick; longer than any interval if the rate is zero."""
     longest = 0.99 * jnp.iinfo(jnp.result_type(int)).max
-    wait = jnp.where(rate_per_tick > 0, -jnp.log(uniform) / rate_per_tick + 0.5, longest)
+    # Short waits come from small uniforms, which are the finest, so that a slow process is not made to jump.
+    series, left = uniform * (1 + uniform * (1 / 2 + uniform / 3)), 1 - uniform
+    exponential = jnp.where(uniform < 2**-8, series, -jnp.log(jnp.maximum(left, jnp.finfo(left.dtype).epsneg / 2)))
+    wait = jnp.where(rate_per_tick > 0, exponential / rate_per_tick + 0.5, longest)
     return jnp.clip(wait, 1, longest).astype(int)
 
 
@@ -131,14 +133,14 @@ def build_grid(
         free = jnp.ones_like(now, bool) if tape.held is None else ~take(tape.held, tape_row)
         spare = jnp.where(free, blanket.spare_rate(when, states, exits) + (0 if boost is None else boost), 0)
         candidates = spare + _thinning_rates(blanket, when, states, live=False)[0].sum(0) if thin else spare
-        gap, pick = lanes.stream.uniforms(index)
+        gap, uniform = lanes.stream.uniforms(index)
         wait = wait_in_ticks(gap, candidates * tick_length)
 
         if extras is not None:
             assert extras_left is not None and extra_rate is not None
             room = jnp.minimum(smallest(upcoming[1:]), row_tick) - now if len(upcoming) > 1 else row_tick - now
             extra_rate = jnp.where(extras_left == extras, extras / (jnp.maximum(room, 1) * tick_length), extra_rate)
-            extra_wait = jnp.maximum(((0.1 + 1.8 * pick) * (room // (extras_left + 1))).astype(int), 1)
+            extra_wait = jnp.maximum(((0.1 + 1.8 * uniform) * (room // (extras_left + 1))).astype(int), 1)
             wait = jnp.where(free & (extras_left > 0), jnp.minimum(wait, extra_wait), wait)
             extras_left -= (wait == extra_wait) & (wait < fixed - now) & (extras_left > 0)
             boost = extra_rate
@@ -156,8 +158,8 @@ def build_grid(
             rates, slots, word = _thinning_rates(
                 blanket, problem.when(tape, tape_row, stop, lanes.subject), states, live=True
             )
-            chosen = locate(
-                running_total(jnp.concatenate([spare[None], rates, (candidates - spare - rates.sum(0))[None]])), pick
+            chosen = pick(
+                jnp.concatenate([spare[None], rates, jnp.maximum(candidates - spare - rates.sum(0), 0)[None]]), uniform
             )
             slot = select(jnp.concatenate([jnp.array([0]), slots, jnp.array([-1])]).astype(jnp.int32), chosen)
             thinned = jnp.where(virtual & ((slot > 0) | ~free), slot, -1)

@@ -5,6 +5,7 @@ lanes, and all lanes share one loop counter: a lane that has finished takes step
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 UNROLL_LIMIT = 16
 SELECT_LIMIT = 16
 LINEAR_SEARCH_LIMIT = 32
+_BLOCK = 8
+_RARE_SHARE = 2.0**-12
 
 
 @jax.custom_batching.custom_vmap
@@ -146,6 +149,18 @@ def running_total(weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
     `jnp.cumsum` adds in a tree, whose rounding can give a zero weight a step of its own, and so a chance.
     """
     if len(weights) > UNROLL_LIMIT:
+        # In blocks: a zero weight still adds nothing, since each block starts from the very sum that ends the last.
+        count, rest = len(weights), weights.shape[1:]
+        padded = jnp.pad(weights, [(0, -count % _BLOCK)] + [(0, 0)] * len(rest))
+        within = running_total(jnp.swapaxes(padded.reshape(-1, _BLOCK, *rest), 0, 1))
+        ends = _running_total_by_rows(within[-1])
+        before = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+        return once(jnp.swapaxes(within + before, 0, 1).reshape(-1, *rest)[:count])
+    return _running_total_by_rows(weights)
+
+
+def _running_total_by_rows(weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
+    if len(weights) > UNROLL_LIMIT:
         return lax.scan(lambda sum_, weight: (sum_ + weight,) * 2, jnp.zeros_like(weights[0]), weights)[1]
     sums, position = jnp.broadcast_to(weights[0], weights.shape), positions(len(weights), weights.ndim - 1)
     for index in range(1, len(weights)):
@@ -171,9 +186,34 @@ def locate(sums: Float[Array, "n *lanes"], fraction: Float[Array, "..."]) -> Int
     return lax.fori_loop(0, levels, halve, found)
 
 
+def pick(weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """A categorical draw over the leading axis, from one uniform.
+
+    A rare weight would be rounded away in a running total. So the rare ones share the bottom of the uniform's range,
+    where it is finest, and are added up apart from the others.
+    """
+    if len(weights) == 1:
+        return jnp.zeros(jnp.broadcast_shapes(weights.shape[1:], uniform.shape), jnp.int32)
+    if len(weights) == 2:
+        first, second = weights
+        return ((uniform * (first + second) <= jnp.minimum(first, second)) == (second < first)).astype(jnp.int32)
+    few = len(weights) <= UNROLL_LIMIT
+    # Written out row by row, a short draw becomes one kernel.
+    parts, add = (list(weights), add_up) if few else ([weights], lambda parts: next(iter(parts)).sum(0))
+    whole = add(parts)
+    rare = [part < _RARE_SHARE * whole for part in parts]
+    among_rare = uniform * whole <= (rare_total := add(jnp.where(*pair, 0) for pair in zip(rare, parts, strict=True)))
+    kept = [jnp.where(is_rare == among_rare, part, 0) for is_rare, part in zip(rare, parts, strict=True)]
+    target = uniform * whole - jnp.where(among_rare, 0, rare_total)
+    if not few:
+        sums = running_total(kept[0])
+        return locate(sums, jnp.minimum(target / sums[-1], 1))
+    *sums, last = itertools.accumulate(kept)
+    return once(add_up((sum_ < jnp.minimum(target, last)).astype(jnp.int32) for sum_ in sums))
+
+
 def choose(log_weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
-    """A categorical draw over the leading axis, from one uniform."""
-    return locate(running_total(relative_weights(log_weights)), uniform)
+    return pick(relative_weights(log_weights), uniform)
 
 
 def pointwise(function: Callable, *arguments: Any) -> Any:

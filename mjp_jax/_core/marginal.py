@@ -4,18 +4,27 @@ Between rows of the joint tape the process has a constant generator, so the rows
 that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .exponential import Matrices, exponential
-from .lanes import log_total, once, peak, safe_log, take, total
-from .network import Member, log_first_states, map_nodes
+from .exponential import Matrices, exponential, reachable
+from .initial import TableInitial
+from .lanes import largest, safe_log, take, total
+from .network import Member, map_nodes
+from .observations import TableObservations
 from .problem import Problem
 from .rates import When
+from .scaled import Scaled
+from .status import Fault, flag
+
+_DOUBT = 1e-5  # the share of the likelihood that may rest on upper bounds
 
 
 class Steps(NamedTuple):
@@ -48,7 +57,8 @@ def digits(problem: Problem) -> np.ndarray:
 class Dynamics(NamedTuple):
     generators: Matrices  # by regime
     common_hazard: Float[Array, " regimes"]  # left out of the generators, against underflow
-    log_matrices: Float[Array, "matrices states states"]
+    matrices: Scaled  # [matrix, from, to]
+    doubtful: Bool[Array, "matrices states states"]  # too small to compute, and replaced by an upper bound
 
 
 def dynamics(problem: Problem, plan: Plan) -> Dynamics:
@@ -59,7 +69,7 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
 
     def of_node(member: Member) -> tuple[Array, Array]:
         target = (jnp.asarray(by_node)[member.node][None, :, None],)
-        rates = jnp.broadcast_to(jnp.exp(member.exits(when).log_rate(target)), (states, states, len(plan.regime_row)))
+        rates = jnp.broadcast_to(member.exits(when).rate(target), (states, states, len(plan.regime_row)))
         return rates, jnp.broadcast_to(member.family.observations.hazard(member.index, member.state), (states, 1, 1))
 
     rates, hazards = map_nodes(problem, of_node, jnp.asarray(by_node)[:, None, :, None, None])
@@ -73,54 +83,94 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
         moves = jnp.pad(jnp.concatenate([moves, (leak - common)[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
     generators = moves - jnp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
 
-    by_gap = jnp.moveaxis(jnp.moveaxis(generators, -1, 0)[plan.gap_regime], 0, -1)
-    gaps = safe_log(exponential(by_gap * plan.gap_length)[:states, :states])
-    # A long stay can underflow, but its logarithm is known.
-    stayed = (gaps == -jnp.inf) & np.eye(states, dtype=bool)[..., None]
-    gaps = (
-        jnp.where(stayed, by_gap[:states, :states] * plan.gap_length, gaps) - common[plan.gap_regime] * plan.gap_length
+    def by_gap(matrices: Matrices) -> Matrices:
+        return jnp.moveaxis(jnp.moveaxis(matrices, -1, 0)[plan.gap_regime], 0, -1)
+
+    exponents, reach = by_gap(generators) * plan.gap_length, by_gap(reachable(generators))[:states, :states]
+    chances, least = exponential(exponents)[:states, :states], 1e8 * jnp.finfo(exponents.dtype).tiny
+    doubtful = reach & (chances < least) & (plan.gap_length > 0)
+    gaps = Scaled.of(jnp.where(doubtful, least, chances))
+    # A long stay can underflow, but where there is no way back its logarithm is known.
+    stayed = (chances < least) & ~reach & np.eye(states, dtype=bool)[..., None]
+    gaps = Scaled.from_log(jnp.where(stayed, exponents[:states, :states], 0)).where(stayed, gaps)
+    gaps = gaps._replace(scale=gaps.scale - common[plan.gap_regime] * plan.gap_length)
+    jumps = Scaled.of(rates[plan.jump_node, :, :, plan.jump_regime])
+    joined = jax.tree.map(
+        lambda gap, jump: jnp.concatenate([jnp.moveaxis(gap, -1, 0), jump]),
+        (gaps, doubtful),
+        (jumps, jnp.zeros(jumps.unit.shape, bool)),
     )
-    jumps = safe_log(rates[plan.jump_node, :, :, plan.jump_regime])
-    return Dynamics(generators, common, jnp.concatenate([jnp.moveaxis(gaps, -1, 0), jumps]))
+    return Dynamics(generators, common, *joined)
 
 
-def step_matrix(log_matrices: Array, index: Int[Array, " lanes"]) -> Float[Array, "states states lanes"]:
-    return jnp.moveaxis(log_matrices[index], 0, -1)
+def step_matrix(matrices: Array, index: Int[Array, " lanes"]) -> Float[Array, "states states lanes"]:
+    return jnp.moveaxis(matrices[index], 0, -1)
 
 
-def _joint_states(problem: Problem) -> Int[Array, "nodes 1 states 1"]:
-    return jnp.asarray(digits(problem))[:, None, :, None]
+def _product_over_nodes(problem: Problem, factor: Callable[[Member], Scaled]) -> Scaled:
+    factors = map_nodes(problem, factor, jnp.asarray(digits(problem))[:, None, :, None])
+    return functools.reduce(Scaled.times, (Scaled(*pair) for pair in zip(*factors, strict=True)))
 
 
-def log_initial(problem: Problem, subject: Int[Array, " lanes"]) -> Float[Array, "states lanes"]:
-    return log_first_states(problem, subject, _joint_states(problem))
+def initial_law(problem: Problem, subject: Int[Array, " lanes"]) -> Scaled:
+    """[state, lane]"""
+
+    def of_node(member: Member) -> Scaled:
+        assert isinstance(member.family.initial, TableInitial)
+        return Scaled.of(member.family.initial.prob(member.index, subject, member.initial_parents, member.state))
+
+    return _product_over_nodes(problem, of_node)
 
 
-def forward(
-    problem: Problem, log_matrices: Array, steps: Steps, first: Float[Array, "states lanes"]
-) -> tuple[Float[Array, " lanes"], Float[Array, "rows states lanes"]]:
-    """Each lane's log likelihood, and the filter at the start and after every row."""
+class Filtered(NamedTuple):
+    log_likelihood: Float[Array, " lanes"]
+    log_alphas: Float[Array, "rows states lanes"]  # at the start, and after every row
+    fault: Int[Array, " lanes"]
+
+
+def forward(problem: Problem, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
     tape = problem.joint_tape
     assert tape is not None
     entry, observed = take(tape.entry, steps.row)[:, None], take(tape.node, steps.row)[:, None]
 
-    def of_node(member: Member) -> Array:
-        return member.family.observations.log_likelihood(jnp.where(observed == member.node, entry, 0), member.state)
+    def of_node(member: Member) -> Scaled:
+        assert isinstance(member.family.observations, TableObservations)
+        return member.family.observations.likelihood(jnp.where(observed == member.node, entry, 0), member.state)
 
-    def advance(log_alpha: Array, step: Any) -> tuple[Array, Any]:
-        matrix, log_likelihood = step
-        log_alpha = once(log_total(once(log_alpha[:, None] + step_matrix(log_matrices, matrix))) + log_likelihood)
-        shift = peak(log_alpha)
-        return log_alpha - shift, (log_alpha - shift, shift)
+    def advance(carry: tuple[Scaled, Array], step: tuple[Array, Scaled]) -> tuple[tuple[Scaled, Array], tuple]:
+        (alpha, doubt), (index, likelihood) = carry, step
+        matrix = Scaled(*(step_matrix(part, index) for part in model.matrices))
+        flows = Scaled(alpha.unit[:, None], alpha.scale[:, None]).times(matrix)
+        doubt = _mean(flows, jnp.where(step_matrix(model.doubtful, index), 1, doubt[:, None]))
+        alpha = flows.sum().times(likelihood)
+        shift = jnp.nan_to_num(largest(alpha.log), neginf=0)
+        alpha = alpha._replace(scale=alpha.scale - shift)
+        return (alpha, doubt), (alpha.log, shift)
 
-    last, (log_alphas, shifts) = lax.scan(
-        advance, first, (steps.matrix, total(map_nodes(problem, of_node, _joint_states(problem))))
+    (last, doubt), (log_alphas, shifts) = lax.scan(
+        advance, (first, jnp.zeros_like(first.unit)), (steps.matrix, _product_over_nodes(problem, of_node))
     )
-    return shifts.sum(0) + log_total(last), jnp.concatenate([first[None], log_alphas])
+    whole = last.sum()
+    value = jnp.where(whole.unit == 0, -jnp.inf, shifts.sum(0) + whole.scale + safe_log(whole.unit))
+    fault = flag(_mean(last, doubt) > _DOUBT, Fault.UNDERFLOW)
+    return Filtered(value, jnp.concatenate([first.log[None], log_alphas]), fault)
 
 
-def log_likelihood(problem: Problem, plan: Plan) -> Float[Array, ""]:
-    log_matrices, starts = dynamics(problem, plan).log_matrices, log_initial(problem, plan.packed.subject).T
-    restarts = jnp.broadcast_to(starts[:, None], (len(starts), *log_matrices.shape[1:]))
-    first = jnp.full((starts.shape[1], plan.packed.row.shape[1]), -jnp.inf).at[0].set(0)
-    return forward(problem, jnp.concatenate([log_matrices, restarts]), plan.packed, first)[0].sum()
+def _mean(weights: Scaled, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    terms = lax.stop_gradient(weights.terms()[0])
+    return total(terms * values) / jnp.maximum(total(terms), 1)
+
+
+def log_likelihood(problem: Problem, plan: Plan) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The value and a fault word. After an underflow the value is only an upper bound."""
+    model, starts = dynamics(problem, plan), initial_law(problem, plan.packed.subject)
+    states, subjects = starts.unit.shape
+    restarts = jax.tree.map(lambda part: jnp.broadcast_to(part.T[:, None], (subjects, states, states)), starts)
+    matrices, doubtful = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts),
+        (model.matrices, model.doubtful),
+        (restarts, jnp.zeros(restarts.unit.shape, bool)),
+    )
+    first = Scaled.from_log(jnp.full((states, plan.packed.row.shape[1]), -jnp.inf).at[0].set(0))
+    filtered = forward(problem, model._replace(matrices=matrices, doubtful=doubtful), plan.packed, first)
+    return filtered.log_likelihood.sum(), filtered.fault.max()

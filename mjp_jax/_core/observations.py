@@ -13,13 +13,22 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .lanes import pointwise, take
 from .rates import State
-from .status import Fault, flag, flag_node
+from .scaled import Scaled
+from .status import Fault, at_node, flag
 
 
 class TableObservations(eqx.Module):
     log_likelihoods: Float[Array, "rows states"]
     row_of_entry: Int[Array, " entries"]
     hazards: Float[Array, "members states"] | None
+    intensities: Float[Array, "rows states"] | None  # in the rows of Poisson events; elsewhere 1
+
+    def likelihood(self, entry: Int[Array, "..."], state: State) -> Scaled:
+        value = Scaled.from_log(self.log_likelihood(entry, state))
+        if self.intensities is None:
+            return value
+        intensity = take(self.intensities, take(self.row_of_entry, entry) * self.intensities.shape[1] + state[0])
+        return Scaled.of(intensity).where(intensity == 0, value)
 
     def log_likelihood(
         self, entry: Int[Array, "..."], state: State, *, differentiable: bool = False
@@ -31,6 +40,9 @@ class TableObservations(eqx.Module):
 
     def fault(self, node: Array, member: Array, entry: Array, state: State) -> Int[Array, "..."]:
         return jnp.zeros((), jnp.int32)  # tables are checked once, when they are built
+
+    def hazard_fault(self, node: Array, member: Array, state: State) -> Int[Array, "..."]:
+        return jnp.zeros((), jnp.int32)
 
 
 class Likelihood(eqx.Module):
@@ -81,11 +93,17 @@ class FunctionObservations(eqx.Module):
         return sum((hazard(member, state) for hazard in self.hazards or ()), 0.0)
 
     def fault(self, node: Array, member: Array, entry: Array, state: State) -> Int[Array, "..."]:
-        words = [flag(~(self.log_likelihood(entry, state) < jnp.inf), Fault.NAN_LIKELIHOOD, entry)]
-        for hazard in self.hazards or ():
-            intensity = hazard(member, state)
-            words.append(flag_node(~jnp.isfinite(intensity) | (intensity < 0), Fault.BAD_INTENSITY, node))
-        return functools.reduce(jnp.maximum, words)
+        word = flag(~(self.log_likelihood(entry, state) < jnp.inf), Fault.NAN_LIKELIHOOD, entry)
+        return jnp.maximum(word, self.hazard_fault(node, member, state))
+
+    def hazard_fault(self, node: Array, member: Array, state: State) -> Int[Array, "..."]:
+        words = (flag_intensity(hazard(member, state), node) for hazard in self.hazards or ())
+        return functools.reduce(jnp.maximum, words, jnp.zeros((), jnp.int32))
+
+
+def flag_intensity(intensity: Float[Array, "..."], node: Array | int) -> Int[Array, "..."]:
+    kind = jnp.maximum(flag(intensity < 0, Fault.NEGATIVE_INTENSITY), flag(~(intensity < jnp.inf), Fault.NAN_INTENSITY))
+    return at_node(kind, node)
 
 
 Observations = TableObservations | FunctionObservations

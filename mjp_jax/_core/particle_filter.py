@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .gillespie import Gap, Proposal, Reference, Walkers, cross_gap, observe
-from .lanes import choose, largest, log_total, positions, row, shared_max, take, take_by_lane, with_row
+from .lanes import largest, log_total, positions, row, shared_max, take, take_by_lane, total, with_row
 from .network import NetworkState, draw_first_states
 from .paths import Paths, repeat_appending
 from .paths import where as where_paths
 from .problem import Lanes, Problem
-from .resampling import resample
+from .resampling import draw_particle, resample
 from .rng import Stream
 from .status import Capacity, Fault, Status, flag
 
@@ -32,18 +32,19 @@ class Filter(NamedTuple):
     lanes: Lanes
     particles: int
     proposal: Proposal
-    jump_limit: Int[Array, "#lanes"]  # on the sum, over gaps, of the most jumps that any particle makes
+    jump_limit: Int[Array, "#lanes"]  # on a particle's jumps in one gap; one that passes it is lost
     reference: Paths | None = None
     parts: Int[Array, ""] | None = None  # into how many blocks the reference pins each gap that has an aim
 
-    def gap(self, index: Int[Array, ""], particle: Array, jump_limit: Array) -> Gap:
+    def gap(self, index: Int[Array, ""], particle: Array) -> Gap:
         tape = self.problem.joint_tape
         assert tape is not None
         first, last = tape.span(0, self.lanes.subject)
         step = index if self.parts is None else index // self.parts
         row = jnp.minimum(first + step, last)
         start, stop = jnp.where(step > 0, take(tape.tick, jnp.clip(first + step - 1, 0, last)), 0), take(tape.tick, row)
-        gap = Gap(tape, row, start, stop, self.lanes.subject, self.lanes.stream.branch(0, index), particle, jump_limit)
+        stream = self.lanes.stream.branch(0, index)
+        gap = Gap(tape, row, start, stop, self.lanes.subject, stream, particle, self.jump_limit)
         if self.parts is None:
             return gap
 
@@ -86,7 +87,7 @@ class Run(NamedTuple):
     log_evidence: Float[Array, " lanes"]
     fault: Int[Array, " lanes"]
     death: Int[Array, " lanes"]  # the fault word for the observation that no particle survived
-    work: Int[Array, " lanes"]
+    work: Int[Array, "2 lanes"]  # in the busiest gap: the mean jumps of the particles that crossed it, and the most
     imbalance: Float[Array, "2 lanes"]  # the weights' squared coefficient of variation: sum and maximum over gaps
     first_states: NetworkState
     ancestors: Int[Array, "gaps particles lanes"] | None
@@ -119,12 +120,12 @@ def _settle(run: Run, where: Bool[Array, " lanes"] | bool) -> Run:
 
 def run_filter(filter_: Filter, history: int = 0) -> Run:
     """`history` is the room for ancestors, in gaps; 0 if no path will be drawn."""
-    problem, lanes, count, proposal, jump_limit, paths, _ = filter_
+    problem, lanes, count, proposal, _, paths, _ = filter_
     particle = positions(count)
     reference = None if paths is None else Reference(paths, particle == 0)
 
     def advance(index: Array, run: Run) -> Run:
-        gap = filter_.gap(index, particle, jump_limit - run.work)
+        gap = filter_.gap(index, particle)
         states, log_weights, _, cursors, _ = run.walkers
         moves = (gap.stop > gap.start) & (largest(log_weights) > -jnp.inf)
         run = _settle(run, moves)
@@ -132,19 +133,22 @@ def run_filter(filter_: Filter, history: int = 0) -> Run:
         first = None
         if paths is not None:
             # Ancestor sampling: the reference can continue any particle that is in exactly its state.
-            first = choose(jnp.where(_agree(states, states[:, :, :1]), log_weights, -jnp.inf), pick)
+            first = draw_particle(jnp.where(_agree(states, states[:, :, :1]), log_weights, -jnp.inf), pick)
         ancestors = jnp.where(moves, resample(log_weights, turn, first), particle)
         clean = jnp.zeros(log_weights.shape, jnp.int32)
         walkers = Walkers(_descend(states, ancestors), jnp.where(moves, 0, log_weights), clean, cursors, None)
         walkers, made = cross_gap(problem, gap, walkers, proposal, reference)
-        walkers = observe(problem, gap, walkers)
-        walkers = walkers._replace(log_weights=jnp.where(walkers.fault > 0, -jnp.inf, walkers.log_weights))
+        walkers = observe(problem, gap, walkers, reference)
+        words = jnp.maximum(walkers.fault, flag(~(walkers.log_weights < jnp.inf), Fault.NAN_DENSITY))
+        # The fault is reported; the zero weight only keeps the other particles going.
+        walkers = walkers._replace(log_weights=jnp.where(words > 0, -jnp.inf, walkers.log_weights))
+        typical = total(jnp.where(words > 0, 0.0, made)) / jnp.maximum(total((words == 0).astype(float)), 1)
         died = (run.death == 0) & (largest(walkers.log_weights) == -jnp.inf)
         return run._replace(
             walkers=walkers,
-            fault=jnp.maximum(run.fault, largest(walkers.fault)),
+            fault=jnp.maximum(run.fault, largest(words)),
             death=jnp.maximum(run.death, flag(died, Fault.IMPOSSIBLE, gap.entry)),
-            work=run.work + largest(made),
+            work=jnp.maximum(run.work, jnp.stack([typical.astype(jnp.int32), largest(made)])),
             ancestors=None if run.ancestors is None else with_row(run.ancestors, index, ancestors),
             cursors=None if run.cursors is None or cursors is None else with_row(run.cursors, index, cursors),
         )
@@ -156,7 +160,14 @@ def run_filter(filter_: Filter, history: int = 0) -> Run:
     none = jnp.zeros(shape[1], jnp.int32)
     start = Run(
         Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), cursors, None),
-        *(jnp.zeros(shape[1]), none, none, none, jnp.zeros((2, shape[1])), states),
+        *(
+            jnp.zeros(shape[1]),
+            flag((states < 0).any((0, 1, 2)), Fault.NAN_INITIAL),
+            none,
+            jnp.stack([none] * 2),
+            jnp.zeros((2, shape[1])),
+            states,
+        ),
         jnp.zeros((history, *shape), jnp.int16 if count < 2**15 else jnp.int32) if history else None,
         None if cursors is None else jnp.zeros((history, *cursors.shape), jnp.int32),
     )
@@ -176,7 +187,7 @@ def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Arr
         index = gaps - 1 - back
         return with_row(lineage, index, chosen), take_by_lane(row(ancestors, index), chosen).astype(jnp.int32)
 
-    last = choose(run.walkers.log_weights, filter_.lanes.stream.uniforms(3)[0])
+    last = draw_particle(run.walkers.log_weights, filter_.lanes.stream.uniforms(3)[0])
     lineage, first = lax.fori_loop(0, gaps, retreat, (jnp.zeros((len(ancestors), len(last)), jnp.int32), last))
 
     def replay(index: Array, carry: tuple) -> tuple:
@@ -187,8 +198,9 @@ def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Arr
             walkers = walkers._replace(cursors=row(run.cursors, index))
             expected = filter_.reference.state_at(positions(problem.nodes), walkers.cursors)[:, :, None]
             faithful &= ~reference.follows[0] | _agree(walkers.states, expected)[0]
-        gap = filter_.gap(index, particle, filter_.jump_limit)
-        return observe(problem, gap, cross_gap(problem, gap, walkers, filter_.proposal, reference)[0]), faithful
+        gap = filter_.gap(index, particle)
+        walkers, _ = cross_gap(problem, gap, walkers, filter_.proposal, reference)
+        return observe(problem, gap, walkers, reference), faithful
 
     states = _descend(run.first_states, first[None])
     shape = (1, len(last))

@@ -10,11 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import choose, largest, log_total, once, positions, select, take, with_row
+from .lanes import (
+    largest,
+    log_total,
+    once,
+    positions,
+    select,
+    take,
+    with_row,
+)
 from .rates import State, where
-from .resampling import resample
+from .resampling import draw_particle, resample
 from .rng import Stream
 from .state_space import StateSpace
+from .status import Fault, flag
 
 Skeleton = Int[Array, "rows width lanes"]
 
@@ -45,7 +54,8 @@ def run_particles(
         first = jnp.zeros_like(swarm.fault) if conditional else None
         if ancestor_sampling:
             # Weights and particles are both those from before resampling.
-            first = choose(once(log_weights + step.log_kernel(swarm.states, model.reference(index + 1))), pick)
+            log_chances = once(log_weights + step.log_kernel(swarm.states, model.reference(index + 1)))
+            first = draw_particle(log_chances, pick)
         ancestors = jnp.where(step.moves, resample(log_fitness, turn, first), particle)
         parents = once(tuple(select(part, ancestors) for part in swarm.states))
         states = once(pin(where(step.moves, step.propose(parents, move_stream, index), parents), index + 1))
@@ -62,13 +72,14 @@ def run_particles(
     states = pin(model.draw_initial(start_stream.branch(particle)), 0)
     shape = states[0].shape
     compact = jnp.int8 if particles < 128 else jnp.int32
+    log_weights = model.log_initial_weight(states)
     start = Swarm(
         with_row(jnp.zeros((model.capacity + 1, len(states), *shape), _narrowest(model.states)), 0, jnp.stack(states)),
         jnp.zeros((model.capacity, *shape), compact),
         states,
-        model.log_initial_weight(states),
+        log_weights,
         jnp.zeros(shape[1:]),
-        jnp.zeros(shape[1:], jnp.int32),
+        flag(~(largest(log_weights) < jnp.inf), Fault.NAN_INITIAL),
     )
     swarm = lax.fori_loop(0, model.length, advance, start)
     return swarm._replace(log_evidence=swarm.log_evidence + log_total(swarm.log_weights))
@@ -91,7 +102,7 @@ def trace_back(model: StateSpace, swarm: Swarm, uniform: Float[Array, " lanes"])
         return with_row(skeleton, index, state), earlier.astype(jnp.int32)
 
     skeleton = jnp.zeros((model.capacity + 1, width, lanes), jnp.int32)
-    return lax.fori_loop(0, model.length + 1, retreat, (skeleton, choose(swarm.log_weights, uniform)))[0]
+    return lax.fori_loop(0, model.length + 1, retreat, (skeleton, draw_particle(swarm.log_weights, uniform)))[0]
 
 
 def particle_gibbs(
@@ -111,5 +122,4 @@ def independent_smc(model: StateSpace, stream: Stream, particles: int) -> tuple[
     pick, accept = stream.uniforms(2)
     accepted = jnp.log(accept) <= proposed.log_evidence - current.log_evidence
     skeleton = jnp.where(accepted, trace_back(model, proposed, pick), trace_back(model, current, pick))
-    # Once all proposed particles have died, their states mean nothing.
-    return skeleton, jnp.maximum(current.fault, jnp.where(proposed.log_evidence > -jnp.inf, proposed.fault, 0))
+    return skeleton, jnp.maximum(current.fault, proposed.fault)

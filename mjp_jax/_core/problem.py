@@ -49,6 +49,7 @@ class Tape(NamedTuple):
     boost: Float[Array, " rows"] | None  # extra virtual rate where evidence forces a jump into a short gap
     aim: Int[Array, "rows nodes width"] | None = None  # each node's next exactly known state; -1 where unknown
     aim_delay: Float[Array, "rows nodes"] | None = None  # the time from this row until then
+    open_ended: Bool[Array, " rows"] | None = None  # the forced jump's target is not known
 
     def span(self, owner: Array | int, subject: Int[Array, " lanes"]) -> tuple[Array, Array]:
         index = owner * self.first.shape[1] + subject

@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .categorical import Categorical, Wanted, Windows
-from .lanes import largest, locate, pointwise, positions, running_total, safe_log, take, total
-from .status import Fault, flag_node
+from .lanes import UNROLL_LIMIT, pick, pointwise, positions, safe_log, take, total
+from .rng import Uniforms
+from .status import Fault, at_node
 
 State = tuple[Int[Array, "..."], ...]
 Changes = Int[Array, "reactions species"] | Int[np.ndarray, "reactions species"]
@@ -102,19 +103,25 @@ class TableExits:
         self.bound = self.live = table.total(handle.windows, row)
         self.bounds = self.bound[None]  # one channel: leaving
 
-    def fire(self, chosen: Bool[Array, "1 ..."], pick: Float[Array, "..."]) -> State:
-        return where(chosen[0], self.jump(pick, pick), self._state)
+    def unthinned(self, where: Bool[Array, "..."]) -> "TableExits":
+        return self
+
+    def fire(self, chosen: Bool[Array, "1 ..."], uniforms: Uniforms) -> State:
+        return where(chosen[0], self.jump(uniforms), self._state)
 
     @property
     def context(self) -> Int[Array, "..."]:
         """Which of the node's matrices is in force."""
         return (self._row - self._state[0]) // self._table.width
 
+    def rate(self, target: State) -> Float[Array, "..."]:
+        return self._table.weight(self._windows, self._row, target[0])
+
     def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
         return self._table.log_weight(self._windows, self._row, target[0], wanted)
 
-    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."], wanted: Wanted = None) -> State:
-        return (self._table.draw(self._windows, self._row, pick, wanted),)
+    def jump(self, uniforms: Uniforms, wanted: Wanted = None) -> State:
+        return (self._table.draw(self._windows, self._row, uniforms, wanted),)
 
     def leads_to(self, target: State) -> Bool[Array, "1 ..."]:
         return ~same(self._state, target)[None]
@@ -212,29 +219,46 @@ class ChannelExits:
     def leads_to(self, target: State) -> Bool[Array, "channels ..."]:
         return same(self._targets(), target)
 
-    def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
+    def rate(self, target: State) -> Float[Array, "..."]:
         """Reactions with the same net change add up."""
-        log_rate = safe_log(total(jnp.where(self.leads_to(target), self.lives, 0)))
+        return total(jnp.where(self.leads_to(target), self.lives, 0))
+
+    def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
+        log_rate = safe_log(self.rate(target))
         return jnp.maximum(log_rate, -PENALTY) if self._rates.lenient else log_rate
 
-    def fire(self, chosen: Bool[Array, "channels ..."], thin: Float[Array, "..."]) -> State:
+    def unthinned(self, where: Bool[Array, "..."]) -> "ChannelExits":
+        """With the true rates in place of their bounds, for a jump that is known to happen."""
+        if self._fractions is None:
+            return self
+        bounds, fractions = jnp.where(where, self.lives, self.bounds), jnp.where(where, 1, self._fractions)
+        return ChannelExits(self._rates, self._state, bounds, fractions)
+
+    def fire(self, chosen: Bool[Array, "channels ..."], uniforms: Uniforms) -> State:
         """The state after at most one chosen channel has fired, unless it is thinned away."""
         if self._fractions is not None:
-            chosen = chosen & (thin <= self._fractions)
+            chosen = chosen & (uniforms[1] <= self._fractions)
         pairs = zip(self._state, self._targets(), strict=True)
         return tuple(now + total(jnp.where(chosen, then - now, 0)) for now, then in pairs)
 
-    def jump(self, pick: Float[Array, "..."], thin: Float[Array, "..."], wanted: Wanted = None) -> State:
-        return self.fire(self._channel == locate(running_total(self.bounds), pick), thin)
+    def jump(self, uniforms: Uniforms, wanted: Wanted = None) -> State:
+        return self.fire(self._channel == pick(self.bounds, uniforms[0]), uniforms)
 
     def fault(self, node: Int[Array, ""]) -> Int[Array, "..."]:
-        active = self.bounds > 0
-        checks = [(~jnp.isfinite(self.bounds) | (self.bounds < 0), Fault.BAD_RATE)]
-        checks += [(active & (count < 0), Fault.NEGATIVE_COUNT) for count in self._targets()]
-        if self._fractions is not None:
-            slack = 1 + 8 * jnp.finfo(self._fractions.dtype).eps  # a factor may touch its bound, up to rounding
-            checks.append((active & ~((self._fractions >= 0) & (self._fractions <= slack)), Fault.BOUND_VIOLATED))
-        return functools.reduce(jnp.maximum, [largest(flag_node(*check, node, self._channel)) for check in checks])
+        fractions = jnp.zeros_like(self._channel, float) if self._fractions is None else self._fractions
+        slack = 1 + 8 * jnp.finfo(fractions.dtype).eps  # a factor may touch its bound, up to rounding
+
+        def word(bound: Array, fraction: Array, channel: Array, *target: Array) -> Int[Array, "..."]:
+            if_fired = jnp.where((fraction >= 0) & (fraction <= slack), 0, Fault.BOUND_VIOLATED.word)
+            if_fired = jnp.where(functools.reduce(jnp.bitwise_or, target) < 0, Fault.NEGATIVE_COUNT.word, if_fired)
+            kind = jnp.where(bound < jnp.inf, jnp.where(bound > 0, if_fired, 0), Fault.NAN_RATE.word)
+            return at_node(jnp.where(bound < 0, Fault.BAD_RATE.word, kind), node, channel)
+
+        columns = (self.bounds, fractions, self._channel, *self._targets())
+        if len(self.bounds) > UNROLL_LIMIT:
+            return word(*columns).max(0)
+        # Channel by channel, this fuses into the kernel that uses it.
+        return functools.reduce(jnp.maximum, map(word, *columns))
 
 
 Rates = TableRates | FunctionRates

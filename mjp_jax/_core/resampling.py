@@ -26,3 +26,9 @@ def resample(
     points = once(point) + positions(count) / count
     ancestors = locate(sums, jnp.where(points > 1, points - 1, points))
     return ancestors if first is None else jnp.where(positions(count) == 0, first, ancestors)
+
+
+def draw_particle(
+    log_weights: Float[Array, "particles lanes"], uniform: Float[Array, " lanes"]
+) -> Int[Array, " lanes"]:
+    return locate(running_total(relative_weights(log_weights)), uniform)

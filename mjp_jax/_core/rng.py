@@ -23,6 +23,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _KEY_COUNTER = np.uint32(2**32 - 1)
 
+Uniforms = tuple[Float[Array, "..."], Float[Array, "..."]]
+
 
 class Stream(NamedTuple):
     high: UInt32[Array, "*lanes"]
@@ -45,11 +47,11 @@ class Stream(NamedTuple):
         """An independent stream for each pair of counters."""
         return Stream(*once(self._bits(first, second)))
 
-    def uniforms(self, first: ArrayLike, second: ArrayLike = 0) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """Two independent uniforms on (0, 1] for each pair of counters."""
+    def uniforms(self, first: ArrayLike, second: ArrayLike = 0) -> Uniforms:
+        """Two independent uniforms on (0, 1] for each pair of counters. Near 0 they resolve chances of 2 ** -48."""
         high, low = self._bits(first, second)
         # As one complex number, both come out of one kernel; as two arrays, XLA would run the generator twice.
-        pair = once(lax.complex(_to_uniform(high), _to_uniform(low)))
+        pair = once(lax.complex(_to_uniform(high, low), _to_uniform(low, high)))
         return pair.real, pair.imag
 
     def key(self) -> PRNGKeyArray:
@@ -78,7 +80,9 @@ def _threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arr
     return word0, word1
 
 
-def _to_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    if jnp.result_type(float) == jnp.float64:
-        return (bits.astype(float) + 1) * 2.0**-32
-    return (lax.bitcast_convert_type(bits >> 8, jnp.int32) + 1).astype(float) * 2.0**-24
+def _to_uniform(bits: UInt32[Array, "*shape"], other: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The other word's low bits extend this one, which ties the two uniforms only below 2 ** -31."""
+    coarse, fine = (
+        lax.bitcast_convert_type(part, jnp.int32).astype(float) for part in (bits >> 1, other << 15 | 2**14)
+    )
+    return coarse * 2.0**-31 + (fine * 2.0**-63 + 2.0**-32)

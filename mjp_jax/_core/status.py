@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-_DETAIL_BITS = 27
+_DETAIL_BITS = 26
 CHANNELS_PER_NODE = 1024
 
 
@@ -17,16 +17,22 @@ class Fault(enum.IntEnum):
     NONE = 0
     NO_SUPPORT = 1  # detail: node and channel
     IMPOSSIBLE = 2  # detail: entry
-    EXPLOSION = 3  # detail: none
-    NAN_LIKELIHOOD = 4  # detail: entry
-    BAD_INTENSITY = 5  # the rest, like the first: node and channel
-    LOW_UNIFORMIZATION = 6
-    BOUND_VIOLATED = 7
-    NEGATIVE_COUNT = 8
-    BAD_INITIAL = 9
-    BAD_RATE = 10
-    BAD_EVIDENCE = 11
-    BAD_DENSITY = 12  # the parameters have no finite density or gradient
+    EXPLOSION = 3
+    UNDERFLOW = 4
+    NAN_DENSITY = 5  # of no known cause
+    NAN_LIKELIHOOD = 6  # detail: entry
+    NAN_INITIAL = 7
+    LOW_UNIFORMIZATION = 8  # from here to BAD_INITIAL, as for the first: node and channel
+    BOUND_VIOLATED = 9
+    NEGATIVE_COUNT = 10
+    NAN_INTENSITY = 11
+    NAN_RATE = 12
+    NEGATIVE_INTENSITY = 13
+    BAD_RATE = 14
+    BAD_INITIAL = 15
+    BAD_EVIDENCE = 16  # detail: entry
+    NAN_PRIOR = 17
+    BAD_DENSITY = 18  # the chain stands where there is no finite density or gradient
 
     @property
     def word(self) -> int:
@@ -39,10 +45,19 @@ def flag(condition: Bool[Array, "..."], fault: Fault, detail: ArrayLike = 0) -> 
     return jnp.where(condition, fault.word + jnp.asarray(detail, jnp.int32), 0).astype(jnp.int32)
 
 
-def flag_node(
-    condition: Bool[Array, "..."], fault: Fault, node: ArrayLike, channel: ArrayLike = 0
-) -> Int[Array, "..."]:
-    return flag(condition, fault, node * CHANNELS_PER_NODE + jnp.minimum(channel, CHANNELS_PER_NODE - 1))
+def at_node(kind: Int[Array, "..."], node: ArrayLike, channel: ArrayLike = 0) -> Int[Array, "..."]:
+    """A fault word with its detail, from one without; 0 stays 0."""
+    detail = node * CHANNELS_PER_NODE + jnp.minimum(channel, CHANNELS_PER_NODE - 1)
+    return jnp.where(kind > 0, kind + detail, 0).astype(jnp.int32)
+
+
+def flag_node(condition: Bool[Array, "..."], fault: Fault, node: ArrayLike) -> Int[Array, "..."]:
+    return at_node(flag(condition, fault), node)
+
+
+def makes_no_model(word: Int[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether finite numbers were out of range, as a negative rate is. Such parameters have no density at all."""
+    return (word >= Fault.NEGATIVE_INTENSITY.word) & (word < Fault.BAD_EVIDENCE.word)
 
 
 def decode(word: int) -> tuple[Fault, int]:

@@ -42,11 +42,11 @@ def swap_rates(
     uniform: Float[Array, ""],
     batches: list[tuple[Paths, Lanes, Capacity]],
 ) -> tuple[Float[Array, ""], Bool[Array, ""], list[tuple[Paths, Status]]]:
-    """The chance of acceptance, the decision, and new paths under whichever rates are kept."""
+    """The log ratio, the decision, and new paths under whichever rates are kept."""
     duration = current.ruler.to_elapsed(current.end).max()
     old, new = (_fastest(problem) + 1 / duration for problem in (current, proposed))
     tame = (jnp.maximum(old, new) <= _WILD_RATIO * jnp.minimum(old, new)) | ((old + new) * duration <= _HARMLESS_POINTS)
-    tame &= (proposed.fault == 0) & (log_prior_ratio > -jnp.inf)
+    tame &= (proposed.fault == 0) & jnp.isfinite(log_prior_ratio)
     proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)
     virtual = Virtual(-jnp.ones(1), rate[None], jnp.zeros(1), jnp.zeros(1))
     problems = [eqx.tree_at(lambda problem: problem.virtual, problem, virtual) for problem in (proposed, current)]
@@ -61,8 +61,8 @@ def swap_rates(
         for (paths, lanes, _), grid in zip(batches, grids, strict=True)
     ]
     log_ratio = log_prior_ratio + sum((new.log_evidence - old.log_evidence).sum() for new, old in filters)
-    chance = jnp.where(tame, jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
-    accepted = uniform <= chance
+    log_ratio = jnp.where(tame, log_ratio, -jnp.inf)
+    accepted = jnp.log(uniform) <= log_ratio
 
     blanket, results = Blanket(_pick(accepted, *problems), site), []
     for (paths, lanes, _), grid, pair in zip(batches, grids, filters, strict=True):
@@ -71,4 +71,4 @@ def swap_rates(
         )
         path = Paths(*(part[None] for part in path_from_skeleton(grid, skeleton, paths)))
         results.append((path, Status.of(grid.fault, path.jumps, grid.needed)))
-    return chance, accepted, results
+    return log_ratio, accepted, results

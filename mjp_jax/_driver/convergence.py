@@ -7,14 +7,10 @@ import numpy as np
 from .._build.layout import Layout
 from .._core.paths import Paths
 from .._errors import ConvergenceWarning, warn_caller
-from .._results import diagnostics
 from .._results.posterior import Posterior
+from .._results.verdict import find_trouble
 
-_RHAT_LIMIT = 1.1
-_LEAST_DRAWS, _LEAST_SWEEPS = 20, 30
-# R-hat is taken on a spread-out subset, which is plenty to tell 1.1 from 1.
-_MOST_DRAWS, _MOST_CHAINS, _MOST_QUANTITIES = 128, 64, 32
-_MORE = "run more warm-up and draws"
+_LEAST_SWEEPS, _MOST_CHAINS = 30, 64
 
 
 def warn(message: str) -> None:
@@ -24,27 +20,16 @@ def warn(message: str) -> None:
 def _remedy(method: str) -> str:
     if "ConditionalSMC" in method or "PMMH" in method:
         return "use more particles"
+    if "MarginalNUTS" in method:
+        return "use firmer priors if there are several modes"
     if "particles" in method:
         return "use more particles or virtual jumps, FFBS for finite nodes, or ConditionalSMC for large counts"
     return "use more virtual jumps"
 
 
 def warn_if_chains_disagree(posterior: Posterior) -> None:
-    worst, culprit = 0.0, ""
-    for name, draws in posterior._labelled():
-        chains, length, *shape = draws.shape
-        if length < _LEAST_DRAWS or draws.size == 0:
-            continue
-        subset = draws[:: -(-chains // _MOST_CHAINS), :: -(-length // _MOST_DRAWS)]
-        every = 1 if name.startswith("params") else -(-int(np.prod(shape)) // _MOST_QUANTITIES)
-        values = np.nan_to_num(
-            diagnostics.rhat(subset.reshape(*subset.shape[:2], -1)[..., ::every]), nan=0, posinf=np.inf
-        )
-        if values.max() > worst:
-            index = tuple(int(i) for i in np.unravel_index(every * values.argmax(), shape))
-            worst, culprit = values.max(), posterior._element(name, index)
-    if worst > _RHAT_LIMIT:
-        warn(f"the chains disagree: R-hat is {worst:.3g} for {culprit}; {_MORE}, or {_remedy(posterior.method)}")
+    if trouble := find_trouble(posterior._labelled(), posterior._element):
+        warn(f"{trouble}; run more warm-up and draws, or {_remedy(posterior.method)}")
 
 
 def warn_if_stuck(

@@ -26,6 +26,7 @@ _FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than 
 _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
 _FFBS_STATES_IF_ALONE = 100
 _MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
+_VIRTUAL_JUMPS_PER_OBSERVATION = 0.5
 _MOST_FILTER_PARTICLES = 1024
 _MOST_PINNED_SPECIES, _PINNED_PARTICLES = 3, 32
 _JUMPS_PER_GAP_THAT_STALL_PGAS = 100
@@ -36,12 +37,13 @@ class _Mixed(VirtualJumps):
 
     slope: float = eqx.field(static=True)
     level: float = eqx.field(static=True)
+    least: float = eqx.field(static=True, default=0.0)  # virtual jumps in the interval
 
     def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
         xp = namespace(typical)
         capped = xp.minimum(typical, _MOST_LEVEL_JUMPS / duration)
         slope = xp.where(typical > capped, 1.0, self.slope)
-        return slope, self.level * capped, 2 / duration, slope
+        return slope, xp.maximum(self.level * capped, self.least / duration), 2 / duration, slope
 
 
 class Update(eqx.Module):
@@ -170,11 +172,17 @@ def choose_virtual(layout: Layout, virtual: Any, update: Update | None) -> list[
                 f"{choice!r}"
             )
 
+    observations = np.zeros(layout.nodes)
+    for block in layout.evidence.blocks:
+        observations[block.node] += len(block.subject) * (block.marks.log_likelihood is not None)
+
     def default(node: int) -> VirtualJumps:
         if not layout.tabulated[node]:
             return _Mixed(1.0, 0.0)
         is_ffbs = update is not None and isinstance(update.of(graph.spaces[node].states), FFBS)
-        return _Mixed(0.25, 3.0) if is_ffbs else _Mixed(0.25, 1.0)
+        # Close observations pin each jump to a short gap, and it moves only when a virtual jump falls there too.
+        least = _VIRTUAL_JUMPS_PER_OBSERVATION * float(observations[node]) / len(layout.subjects)
+        return _Mixed(0.25, 3.0, least) if is_ffbs else _Mixed(0.25, 1.0)
 
     return [default(node) if choice is None else choice for node, choice in enumerate(given)]
 

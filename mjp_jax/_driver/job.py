@@ -23,7 +23,7 @@ from .convergence import warn_if_chains_disagree, warn_if_stuck
 from .fingerprint import describe_problem, digest, first_difference, probe
 from .progress import progress_bar
 from .recording import Recorder, record_points
-from .runner import Chains
+from .runner import Carry, Chains
 from .store import FolderStore, MemoryStore, Snapshot, Store
 
 
@@ -100,7 +100,7 @@ class Job(abc.ABC):
     def adapt(self, iteration: int, chains: Chains) -> None:
         raise NotImplementedError
 
-    def warn(self, posterior: Posterior) -> None:
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
         warn_if_chains_disagree(posterior)
 
     @functools.cached_property
@@ -211,9 +211,8 @@ class Job(abc.ABC):
             bar.close()
         devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
         posterior = assemble(self._description(), store.columns(), chains.structures())
+        carry = chains.get()
         if anchor is not None:
-            warn_if_stuck(
-                self.layout, self.batches, anchor, chains.get().paths, iteration - anchored_at, posterior.method
-            )
-        self.warn(posterior)
+            warn_if_stuck(self.layout, self.batches, anchor, carry.paths, iteration - anchored_at, posterior.method)
+        self.warn(posterior, carry)
         return posterior

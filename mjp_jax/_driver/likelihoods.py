@@ -23,7 +23,7 @@ from .._core.paths import Paths
 from .._core.problem import Problem
 from .._core.rng import Stream
 from .._core.statistics import Statistics
-from .._core.status import decode
+from .._core.status import Fault, decode, flag, makes_no_model
 from .._spec.methods import ConditionalSMC
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth
@@ -38,10 +38,14 @@ _FILTER_JUMP_LIMIT = 2**22
 
 
 def _unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
-    """Raises if it can. Traced parameters that make no valid model have no density, which a sampler rejects."""
+    """Raises if it can. Under a trace, parameters out of range have no density; any other fault has no answer."""
+    fault = jnp.maximum(fault, flag(~(value < jnp.inf), Fault.NAN_DENSITY))
     if not is_traced(fault):
         raise_on_fault(layout, int(fault))
-    return jnp.where(fault > 0, -jnp.inf, value)
+    # As a factor, the NaN reaches the gradient too.
+    return jnp.where(
+        makes_no_model(fault), -jnp.inf, value * jnp.where((fault > 0) & ~makes_no_model(fault), jnp.nan, 1)
+    )
 
 
 def _path_layout(model: Model, evidence: Any, path: Any, name: str) -> Layout:
@@ -95,8 +99,8 @@ def _with_unit_rates(name: str, node: Node) -> Node:
 
 
 @eqx.filter_jit
-def _statistics(problem: Problem, paths: Paths, places: tuple) -> list[Statistics]:
-    grids, _, subject = _cut(problem, paths)
+def _statistics(problem: Problem, paths: Paths, places: tuple) -> tuple[list[Statistics], Array]:
+    grids, status, subject = _cut(problem, paths)
     results = []
     for group, position, shape in places:
         site, grid = jax.tree.map(
@@ -104,7 +108,7 @@ def _statistics(problem: Problem, paths: Paths, places: tuple) -> list[Statistic
         )
         function = statistics.of_reactions if shape is None else functools.partial(statistics.of_table, shape=shape)
         results.append(density.map_pieces(problem, site, grid, subject, function))
-    return results
+    return results, jnp.maximum(status.fault, problem.fault)
 
 
 def sufficient_statistics(model: Model, path: Any) -> Any:
@@ -128,7 +132,12 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
     }
     shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
-    return layout.graph.by_name(_statistics(bind(layout, model, None), to_core(layout, path), places).__getitem__)
+    results, fault = _statistics(bind(layout, model, None), to_core(layout, path), places)
+    if not is_traced(fault):
+        raise_on_fault(layout, int(fault))
+    return layout.graph.by_name(
+        lambda node: results[node]._replace(exposure=jnp.where(fault > 0, jnp.nan, results[node].exposure))
+    )
 
 
 def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: Any, rate: Any) -> Float[Array, "*rates"]:
@@ -161,7 +170,8 @@ def marginal_log_likelihood(model: Model, evidence: Any, t_max: Any, *, t_min: A
     if obstacle := obstacle_to_marginal(layout, model):
         raise ValueError(f"there is no exact marginal likelihood: {obstacle}; use particle_log_likelihood")
     problem = bind(layout, model, evidence, joint=True)
-    return _unless_faulty(layout, _marginal(problem, make_plan(layout, batch_subjects(layout))), problem.fault)
+    value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
+    return _unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
 
 
 @eqx.filter_jit
@@ -198,8 +208,8 @@ def particle_log_likelihood(
 ) -> Float[Array, ""]:
     """The logarithm of a particle filter's unbiased estimate of the likelihood, for any model.
 
-    It is -inf, with a warning outside `jit`, if no particle survives an observation. Under `jit` it is -inf too
-    if the model is not valid, or makes over four million jumps. `guided` steers counts toward exact observations.
+    It is -inf, with a warning outside `jit`, if no particle survives an observation. What is an error outside
+    `jit`, such as a particle with over four million jumps in one gap, is NaN under it. `guided` steers counts toward exact observations.
     """
     layout = make_layout(model, evidence, t_min, t_max)
     check_method(layout, model, ConditionalSMC())

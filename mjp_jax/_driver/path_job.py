@@ -91,7 +91,9 @@ class PathJob(Job):
 
     def resumed(self, snapshot: Snapshot, extra: Any = None) -> tuple[Carry, Capacities]:
         structure = jax.tree.structure(Carry((Paths(0, 0, 0),) * len(self.batches), extra))  # type: ignore[arg-type]
-        return jax.tree.unflatten(structure, snapshot.leaves), tuple(
+        # What the chains have come to keep since the run was stored starts afresh.
+        leaves = snapshot.leaves + jax.tree.leaves(extra)[len(snapshot.leaves) - 3 * len(self.batches) :]
+        return jax.tree.unflatten(structure, leaves), tuple(
             Capacity(*sizes) for sizes in snapshot.choices["capacities"]
         )
 

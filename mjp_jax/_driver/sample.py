@@ -132,8 +132,8 @@ class _SampleJob(PathJob):
     def method_name(self) -> str:
         return describe_update(self.layout, self._update)
 
-    def warn(self, posterior: Posterior) -> None:
-        super().warn(posterior)
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
+        super().warn(posterior, carry)
         given = self._virtual.values() if isinstance(self._virtual, dict) else [self._virtual]
         sweeps = self.settings.warmup + self.settings.draws
         if any(

@@ -17,11 +17,12 @@ from .._core.start import Start, find_start
 from .._core.status import Capacity, Fault, decode
 from .._spec.models import Model
 from . import capacity as sizing
+from .convergence import warn
 
 SEARCH_PARTICLES = 64
 _RESCUE_PARTICLES = 2048
 # Array elements that the search may touch for one subject; beyond it, chains share starts and part in warm-up.
-_WORK_BUDGET, _LEAST_DISTINCT = 3e7, 8
+_WORK_BUDGET, _LEAST_DISTINCT, _MOST_RETRIES = 3e7, 8, 64
 
 
 def lanes_for(stream: Stream, batch: Any, chains: Any) -> Lanes:
@@ -92,7 +93,7 @@ class Starter:
             self._capacity = sizing.grow(self._capacity, int(start.status.jumps), int(start.status.pieces))
 
     def _found(self, stream: Stream, first: int, fallback: Paths | None) -> tuple[Paths, Start]:
-        """Paths [..., subject, chain]. A chain that found nothing borrows from one that did."""
+        """Paths [..., subject, chain]. Where no chain found one, the fallback's first stands in."""
         start = self._run(stream, first)
         found = start.found.reshape(len(self._batch), -1)
         paths = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *found.shape), start.paths)
@@ -108,15 +109,15 @@ class Starter:
                 self._particles, self._block = _RESCUE_PARTICLES, 1
                 return self._found(stream, first, None)
             raise_on_fault(self._layout, obstacle, int(self._batch[subject]))
-        donor = np.where(found, np.arange(found.shape[1]), np.argmax(found, 1)[:, None])
-        paths = jax.tree.map(lambda leaf: leaf[..., np.arange(len(found))[:, None], donor], paths)
         if fallback is not None and lost.any():
             spare = resized(fallback, self._capacity.jumps, lane_axes=2)
             paths = jax.tree.map(lambda mine, theirs: np.where(lost[:, None], theirs[..., :1], mine), paths, spare)
         return paths, start
 
     def pilot(self) -> Pilot:
-        self._fallback, start = self._found(Stream.fixed(), 0, None)
+        paths, start = self._found(Stream.fixed(), 0, None)
+        found = start.found.reshape(len(self._batch), -1)
+        self._fallback = _shared_out(paths, found, found.shape[1])
         imbalance = np.median(start.imbalance.reshape(2, len(self._batch), -1), 2).max(1)
         return Pilot(
             np.asarray(self._fallback.jumps).mean(2).max(1),
@@ -133,12 +134,31 @@ class Starter:
                 int(_WORK_BUDGET / (max(self._cost, self._particles * (not self._layout.graph.finite)) * steps)),
             ),
         )
-        parts = [self._found(stream, first, self._fallback)[0] for first in range(0, distinct, self._block)]
+        parts, found = [], np.zeros((len(self._batch), 0), bool)
+        # Searches can fail, so more are run until enough have not.
+        while found.shape[1] < distinct or (
+            found.sum(1).min() < min(distinct, _LEAST_DISTINCT) and found.shape[1] < distinct + _MOST_RETRIES
+        ):
+            part, start = self._found(stream, found.shape[1], self._fallback)
+            parts.append(part)
+            found = np.concatenate([found, start.found.reshape(len(self._batch), -1)], 1)
         longest = max(int(part.jumps.max()) for part in parts)
         joined = jax.tree.map(
             lambda *leaves: np.concatenate(leaves, -1), *(resized(part, longest, lane_axes=2) for part in parts)
         )
-        return jax.tree.map(lambda leaf: leaf[..., np.arange(self._chains) % leaf.shape[-1]], joined)
+        if found.sum(1).min() < min(self._chains, 2):
+            warn(
+                "the search for first paths succeeded at most once, so all chains start alike and R-hat cannot show "
+                "whether they have left that start; run a long warm-up, or allow for error with Noisy"
+            )
+        return _shared_out(joined, found, self._chains)
+
+
+def _shared_out(paths: Paths, found: np.ndarray, chains: int) -> Paths:
+    """The chains take the paths that were found, in turn."""
+    turn = np.arange(chains) % np.maximum(found.sum(1, keepdims=True), 1)
+    chosen = np.take_along_axis(np.argsort(~found, 1, kind="stable"), turn, 1)
+    return jax.tree.map(lambda leaf: leaf[..., np.arange(len(found))[:, None], chosen], paths)
 
 
 def resized(paths: Paths, capacity: int, *, lane_axes: int = 1) -> Paths:

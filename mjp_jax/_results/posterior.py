@@ -60,14 +60,19 @@ class Posterior:
         return Quantities(self.states, self.jumps, self.dwell, self.statistic, self.params)
 
     def _map(self, function: Callable) -> Quantities:
-        return jax.tree.map(function, self._quantities())
+        values = jax.tree.map(function, self._quantities())
+        return values._replace(params=jax.tree.map(_unless_frozen, self.params, values.params))
 
     def ess(self) -> Quantities:
-        """Effective sample sizes over all chains: `post.ess().jumps`, and so on."""
+        """Bulk effective sample sizes over all chains: `post.ess().jumps`, and so on."""
         return self._map(diagnostics.ess)
 
+    def ess_tail(self) -> Quantities:
+        """The lesser of the effective sample sizes of the 5% and 95% quantiles."""
+        return self._map(diagnostics.ess_tail)
+
     def rhat(self) -> Quantities:
-        """Split R-hat; 1 for a quantity that never varies."""
+        """Rank-normalised, folded split R-hat. It is 1 for a quantity that never varies, unless it is a parameter."""
         return self._map(diagnostics.rhat)
 
     def mcse(self) -> Quantities:
@@ -118,7 +123,11 @@ class Posterior:
         chosen = fields or (("params",) if self.params is not None else ("jumps", "dwell", "states", "statistic"))
         return pd.concat(
             [
-                summarise(draws, [self._element(name, index) for index in np.ndindex(draws.shape[2:])])
+                summarise(
+                    draws,
+                    [self._element(name, index) for index in np.ndindex(draws.shape[2:])],
+                    must_vary=name.startswith("params"),
+                )
                 for name, draws in self._labelled(chosen)
                 if draws.size
             ]
@@ -138,7 +147,12 @@ class Posterior:
         return f"Posterior({chains} chains of {draws} draws, by {self.method})"
 
 
-def summarise(draws: np.ndarray, names: list[str]) -> Any:
+def _unless_frozen(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A parameter that never varies is not known exactly: its chains are stuck."""
+    return np.where(np.ptp(draws, (0, 1)) == 0, np.nan, values)
+
+
+def summarise(draws: np.ndarray, names: list[str], *, must_vary: bool = False) -> Any:
     import pandas as pd
 
     columns = {"mean": draws.mean((0, 1), dtype=float), "sd": draws.std((0, 1), dtype=float)}
@@ -146,8 +160,9 @@ def summarise(draws: np.ndarray, names: list[str]) -> Any:
         f"q{q}": value
         for q, value in zip(_QUANTILES, np.percentile(draws.astype(float), _QUANTILES, (0, 1)), strict=True)
     }
-    columns |= {"ess": diagnostics.ess(draws), "rhat": diagnostics.rhat(draws)}
-    columns["mcse"] = columns["sd"] / np.sqrt(columns["ess"])
+    checks = ("ess", "rhat", "mcse", "ess_tail")
+    values = diagnostics.measure(draws, *(getattr(diagnostics.Diagnosis, name) for name in checks))
+    columns |= dict(zip(checks, _unless_frozen(draws, values) if must_vary else values, strict=True))
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=names)
 
 

@@ -44,6 +44,8 @@ class Marks:
     known: HostOrTraced = None  # [mark, width]: the state, where the mark gives it exactly; else -1
     forced: HostOrTraced = False  # a jump happens exactly here; a mark with the new state must follow
     hold: HostOrTraced = 0  # +1 starts a stretch in which only forced jumps happen, -1 ends it
+    intensity: Callable | None = None  # of the state, if the marks are the events of a Poisson process
+    open_ended: bool = False  # the forced jump's target is not known; its likelihood counts only if it is ruled out
 
 
 class Evidence(eqx.Module):
@@ -92,8 +94,12 @@ def _differs(known: Int[Array, " width"], state: Int[Array, "..."]) -> Float[Arr
     return jnp.where(jnp.all(known == state), -jnp.inf, 0.0)
 
 
+def _never(value: Array, state: Int[Array, ""]) -> Float[Array, ""]:
+    return jnp.array(-jnp.inf)
+
+
 def _is_allowed(allowed: Bool[Array, " states"], state: Int[Array, ""]) -> Float[Array, ""]:
-    return jnp.where(allowed[state], 0.0, -jnp.inf)
+    return jnp.where(jnp.take(allowed, state, mode="clip"), 0.0, -jnp.inf)
 
 
 def _is_listed(options: Int[Array, "options species"], state: Int[Array, " species"]) -> Float[Array, ""]:
@@ -139,6 +145,26 @@ class Exact(Evidence):
         return [self._marks(_matches, known, known)]
 
 
+def _as_sets(sets: Any, name: str) -> HostOrTraced:
+    """A boolean mask, or each row's states, of which the first is repeated to fill the row."""
+    if isinstance(sets, list | tuple) and not is_traced(sets):
+        if not all(hasattr(each, "__len__") and len(each) for each in sets):
+            raise ValueError(f"{name} needs a collection with at least one state for each time")
+        longest = max(map(len, sets), default=1)
+        sets = [list(each) + [next(iter(each))] * (longest - len(each)) for each in sets]
+    options = as_array(sets, f"{name} sets")
+    return options if options.dtype == bool else as_integers(options, f"{name} sets")
+
+
+def _as_mask(options: HostOrTraced, space: Space) -> HostOrTraced:
+    if options.dtype != bool:
+        flat = _known_states(options.reshape(-1, *options.shape[2:]), space)
+        return (flat.reshape(len(options), -1, 1) == np.arange(space.states)).any(1)
+    if options.shape[1:] != (space.states,):
+        raise ValueError(f"a mask must have shape [time, state] on a finite node, not {options.shape}")
+    return options
+
+
 class InSet(Evidence):
     """The state at `times[k]` is one of `sets[k]`: a collection of states, or a boolean mask over them."""
 
@@ -146,50 +172,69 @@ class InSet(Evidence):
 
     def __init__(self, times: Any, sets: Any, *, subjects: Any = None) -> None:
         self._set_times(times, subjects)
-        if isinstance(sets, list | tuple) and not is_traced(sets):
-            if not all(hasattr(each, "__len__") and len(each) for each in sets):
-                raise ValueError("InSet needs a collection with at least one state for each time")
-            longest = max(map(len, sets), default=1)
-            sets = [list(each) + [next(iter(each))] * (longest - len(each)) for each in sets]
-        options = as_array(sets, "InSet sets")
-        self.options = self._by_row(options if options.dtype == bool else as_integers(options, "InSet sets"), "sets")
+        self.options = self._by_row(_as_sets(sets, "InSet"), "sets")
 
     def marks(self, setting: Setting) -> list[Marks]:
         options: HostOrTraced = self.options
-        states, species = setting.space
         if len(options) == 0:
             return []
-        if options.dtype == bool:
-            if options.shape[1:] != (states,):
-                raise ValueError(f"a mask must have shape [time, state] on a finite node, not {options.shape}")
-            return [self._marks(_is_allowed, options)]
+        if setting.space.states or options.dtype == bool:
+            return [self._marks(_is_allowed, _as_mask(options, setting.space))]
         flat = _known_states(options.reshape(-1, *options.shape[2:]), setting.space)
-        if species:
-            return [self._marks(_is_listed, flat.reshape(len(options), -1, species))]
-        return [self._marks(_is_allowed, (flat.reshape(len(options), -1, 1) == np.arange(states)).any(1))]
+        return [self._marks(_is_listed, flat.reshape(len(options), -1, setting.space.species))]
+
+
+class _SeenTerms(eqx.Module):
+    log_likelihood: Callable
+
+    def __call__(self, value: Float[Array, "2 ..."], state: Int[Array, "..."]) -> Float[Array, ""]:
+        filled, seen = value
+        terms = jnp.asarray(self.log_likelihood(filled, state), float)
+        if terms.size != seen.size:
+            raise ValueError(
+                f"with skip_missing, log_likelihood must return one term for each element of a value, of shape "
+                f"{seen.shape}, not {terms.shape}; leave out the sum"
+            )
+        return jnp.where(seen > 0, terms.reshape(seen.shape), 0).sum()
 
 
 class Noisy(Evidence):
-    """`values[k]` was seen at `times[k]`, with `log_likelihood(value, state)`, a scalar function in JAX."""
+    """`values[k]` was seen at `times[k]`, with `log_likelihood(value, state)`, a scalar function in JAX.
+
+    With `skip_missing`, a NaN in `values` is a measurement that was not made. The function then returns one term
+    for each element of `value`, and the terms of the elements that were seen are added up.
+    """
 
     values: Any
     log_likelihood: Callable
+    skip_missing: bool = eqx.field(static=True)
 
-    def __init__(self, times: Any, values: Any, log_likelihood: Callable, *, subjects: Any = None) -> None:
+    def __init__(
+        self, times: Any, values: Any, log_likelihood: Callable, *, subjects: Any = None, skip_missing: bool = False
+    ) -> None:
         self._set_times(times, subjects)
         if not callable(log_likelihood):
             raise ValueError("Noisy needs a function log_likelihood(value, state)")
         self.values, self.log_likelihood = self._by_row(as_array(values, "Noisy values"), "values"), log_likelihood
+        self.skip_missing = bool(skip_missing)
 
     def marks(self, setting: Setting) -> list[Marks]:
-        return [self._marks(self.log_likelihood, self.values)]
+        if not self.skip_missing or len(self.values) == 0:
+            return [self._marks(self.log_likelihood, self.values)]
+        xp = namespace(self.values)
+        seen = ~xp.isnan(self.values)
+        # A masked NaN still has a NaN gradient, so a gap borrows the first value that was seen in its stream.
+        borrowed = xp.nan_to_num(xp.take_along_axis(self.values, xp.argmax(seen, 0, keepdims=True), 0), nan=1)
+        return [
+            self._marks(_SeenTerms(self.log_likelihood), xp.stack([xp.where(seen, self.values, borrowed), seen], 1))
+        ]
 
 
 class _Intensity(eqx.Module):
     intensity: Any
 
     def __call__(self, state: Int[Array, "..."]) -> Float[Array, ""]:
-        return self.intensity(state) if callable(self.intensity) else jnp.asarray(self.intensity)[state]
+        return self.intensity(state) if callable(self.intensity) else jnp.take(self.intensity, state, mode="clip")
 
 
 class _LogIntensity(eqx.Module):
@@ -221,20 +266,32 @@ class Events(Evidence):
         return _Intensity(self.intensity)
 
     def marks(self, setting: Setting) -> list[Marks]:
-        return [self._marks(_LogIntensity(self.hazard(setting.space)), np.zeros(np.size(self.times), np.int32))]
+        intensity = self.hazard(setting.space)
+        return [self._marks(_LogIntensity(intensity), np.zeros(np.size(self.times), np.int32), intensity=intensity)]
 
 
 class Entered(Evidence):
-    """The process jumped into `states[k]` at exactly `times[k]`, from an unknown state: a death, say."""
+    """The process jumped into `states[k]` at exactly `times[k]`, from an unknown state: a death, say.
 
-    states: Int[ArrayLike, "rows ..."]
+    On a finite node, `states[k]` may also be a set, as for `InSet`: the jump was into any one of its states.
+    """
+
+    states: Int[ArrayLike, "rows ..."] | Bool[ArrayLike, "rows states"]
 
     def __init__(self, times: Any, states: Any, *, subjects: Any = None) -> None:
         self._set_times(times, subjects)
-        self.states = self._by_row(as_integers(states, "Entered states"), "states")
+        if isinstance(states, list | tuple) and any(isinstance(each, set | list | tuple) for each in states):
+            states = _as_sets([each if hasattr(each, "__len__") else [each] for each in states], "Entered")
+        states = as_array(states, "Entered states")
+        is_mask = states.dtype == bool and states.ndim > 1
+        self.states = self._by_row(states if is_mask else as_integers(states, "Entered states"), "states")
 
     def marks(self, setting: Setting) -> list[Marks]:
-        known = _known_states(self.states, setting.space)
+        states: HostOrTraced = self.states
+        if len(states) and (states.dtype == bool or (setting.space.states and states.ndim == 2)):
+            mask = _as_mask(states, setting.space)
+            return [self._marks(_never, mask, forced=True, open_ended=True), self._marks(_is_allowed, mask)]
+        known = _known_states(states, setting.space)
         return [self._marks(_differs, known, forced=True), self._marks(_matches, known, known)]
 
 

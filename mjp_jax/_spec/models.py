@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import as_array, as_floats, as_integers, describe_first, is_traced
+from .._core import poisson
 from .modulation import Modulation, Piecewise, Smooth
 
 # Generous enough for rates and probabilities that were computed in float32.
@@ -112,22 +111,24 @@ class PoissonCounts(eqx.Module):
 
     def __init__(self, means: Any) -> None:
         self.means = as_floats(means, "means").reshape(-1)
-        if not is_traced(self.means) and not (np.isfinite(self.means) & (np.asarray(self.means) >= 0)).all():
-            raise ValueError(f"Poisson means must be finite and not negative, not {self.means}")
+        if not is_traced(self.means) and not ((self.means >= 0) & (self.means <= poisson.LARGEST_MEAN)).all():
+            raise ValueError(
+                f"Poisson means must be finite and not negative, and at most {poisson.LARGEST_MEAN:g} lest the counts "
+                f"overflow, not {self.means}"
+            )
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, " species"]:
-        return jax.random.poisson(key, self.means)
+        return poisson.draw(key, jnp.asarray(self.means))
 
     def log_prob(self, counts: Int[Array, " species"]) -> Float[Array, ""]:
-        real = counts.astype(float)
-        return jnp.sum(xlogy(real, self.means) - self.means - gammaln(real + 1))
+        return jnp.sum(poisson.log_pmf(jnp.asarray(counts), jnp.asarray(self.means)))
 
 
 class ReactionNetwork(eqx.Module):
     """A jump process on unbounded counts of species.
 
     Reaction r adds `changes[r]` to the counts, at the rate `propensities(counts)[r]`; as a node of a `CTBN`, at
-    `propensities(counts, *parent_states)[r]`. Counts are 32-bit integers. `initial` is counts, or anything with
+    `propensities(counts, *parent_states)[r]`. Counts are 32-bit integers, whose products do not wrap round. `initial` is counts, or anything with
     the methods of an `InitialLaw`, such as `PoissonCounts`.
     """
 

@@ -1,5 +1,6 @@
 """The path of one process."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -124,7 +125,8 @@ class Path(eqx.Module):
         """The number of jumps [from, to]."""
         xp, visits = namespace(self), self._indicators().astype(np.int32)
         real = np.arange(self.capacity + 1) < xp.asarray(self.jumps)[..., None]
-        return xp.einsum("...ka,...kb->...ab", visits[..., :-1, :] * real[..., None], visits[..., 1:, :])
+        einsum = np.einsum if xp is np else functools.partial(jnp.einsum, precision="highest")
+        return einsum("...ka,...kb->...ab", visits[..., :-1, :] * real[..., None], visits[..., 1:, :])
 
     def time_average(self, edges: Any = None) -> Float[ArrayLike, "..."]:
         """The mean state over the whole interval, or over each stretch between successive `edges`."""

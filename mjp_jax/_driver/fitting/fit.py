@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
+from ..._build.graph import blaming
 from ..._build.layout import Layout, make_layout
 from ..._build.marginal_plan import joint_states, make_plan, obstacle_to_marginal
 from ..._build.schedule import nodes_together
@@ -35,7 +36,7 @@ from ..path_job import PathJob, describe_choice, describe_update
 from ..runner import Carry, Chains
 from ..store import Snapshot
 from . import tuning
-from .kernels import Estimate, FitKernel, GibbsKernel, MarginalKernel, Parameters, PMMHKernel, ZhangRaoKernel
+from .kernels import Estimate, FitKernel, GibbsKernel, Ledger, MarginalKernel, Parameters, PMMHKernel, ZhangRaoKernel
 from .surrogate import Surrogate, fit_surrogate
 
 # The marginal likelihood costs gaps times states cubed; this is the most that is preferred to the other methods.
@@ -44,6 +45,7 @@ _ZHANG_RAO_STATES, _RANDOM_WALK_PARAMETERS = 128, 12
 _LEAST_PARTICLES, _MOST_FIRST_PARTICLES, _MOST_PARTICLES = 32, 256, 4096
 _MOST_GUIDED_IMBALANCE = 8
 _DIVERGENT_SHARE = 0.01
+_SPREAD = 2.0
 
 FitMethod = MarginalNUTS | ZhangRao | PMMH | Method
 
@@ -61,6 +63,21 @@ def _built(build: Callable, params: Any) -> tuple[Any, Any]:
     return result[0], result[1]
 
 
+def _checked_spread(spread: Any, init: Any) -> np.ndarray:
+    try:
+        leaves = jax.tree.map(
+            lambda own, part: jax.tree.map(lambda leaf: np.broadcast_to(own, leaf.shape), part), spread, init
+        )
+        flat = np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(leaves)])
+    except (ValueError, TypeError):
+        flat = np.array(np.nan)
+    if not (np.isfinite(flat) & (flat >= 0)).all():
+        raise ValueError(
+            f"spread must be a finite number of at least 0, or such numbers shaped like init, not {spread!r}"
+        )
+    return flat
+
+
 def _shape_of(layout: Layout) -> str:
     return digest(layout.marks, layout.breaks, layout.end, str(layout.graph))
 
@@ -76,6 +93,8 @@ class _FitJob(PathJob):
         settings: Settings,
         method: Any,
         virtual: Any,
+        spread: Any,
+        starts: Any,
     ) -> None:
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), init)
         self._start, self._unravel = ravel_pytree(init)
@@ -106,9 +125,35 @@ class _FitJob(PathJob):
                 "likelihoods may"
             )
         self._check_method(method)
+        self._spread = _checked_spread(spread, init)
+        self._starts = None if starts is None else self._checked_starts(starts, init, interval)
         raise_on_fault(
             self.layout, int(bind(self.layout, model, evidence, choose_virtual(self.layout, virtual, None)).fault)
         )
+
+    def _checked_starts(self, starts: Any, init: Any, interval: tuple) -> np.ndarray:
+        chains = self.settings.chains
+        try:
+            leaves = [np.asarray(leaf, float) for leaf in jax.tree.structure(init).flatten_up_to(starts)]
+        except (ValueError, TypeError):
+            leaves = []
+        if [leaf.shape for leaf in leaves] != [(chains, *leaf.shape) for leaf in jax.tree.leaves(init)]:
+            raise ValueError(f"starts must be shaped like init, with a leading axis of {chains} chains on every array")
+        positions = np.concatenate([leaf.reshape(chains, -1) for leaf in leaves], 1).astype(self._start.dtype)
+        for chain, position in enumerate(positions):
+            with blaming(f"the start of chain {chain}"):
+                params = self._unravel(position)
+                if not np.isfinite(position).all() or not np.isfinite(self._log_prior(params)).all():
+                    raise ValueError("it is not finite, or lies outside the prior; move it")
+                raise_on_fault(self.layout, int(bind(self.layout, *_built(self._build, params)).fault))
+        return positions
+
+    def _offsets(self) -> np.ndarray:
+        """A Latin hypercube, so that even a few chains cover the range of every parameter."""
+        chains, size = self.settings.chains, self._start.size
+        random = np.random.default_rng([int(word) for word in self.stream])
+        cells = random.permuted(np.tile(np.arange(chains)[:, None], size), axis=0)
+        return (2 * (cells + random.random((chains, size))) / chains - 1) * self._spread * (self._starts is None)
 
     def _is_one_table(self) -> bool:
         return self.layout.tabulated == (True,)
@@ -169,6 +214,8 @@ class _FitJob(PathJob):
                 probe([self._log_prior(self._unravel(self._start + shift)) for shift in (0, 0.1, -1, 3)]),
             ],
             "build": ["", probe(eqx.filter(nearby, eqx.is_inexact_array))],
+            "spread": None if (self._spread == _SPREAD).all() else digest(self._spread),
+            "starts": None if self._starts is None else digest(self._starts),
         }
 
     def choices(self) -> dict[str, Any]:
@@ -219,6 +266,7 @@ class _FitJob(PathJob):
             self.stream,
             np.array(settings.warmup, np.int32),
             self.jump_limit,
+            np.array(50.0 + 2 * len(layout.marks.subject)),
         )
         kernel, blocks = self._kernel(), Blocks(settings.chains, 1)
 
@@ -226,17 +274,29 @@ class _FitJob(PathJob):
         first_tuning = (
             tuning.restart(1.0, np.eye(size) * 0.05**2) if kernel.random_walk else tuning.restart(0.1, np.eye(size))
         )
-        state = Parameters(np.asarray(self._start), first_tuning, np.zeros(()), np.array(False))  # type: ignore[arg-type]
+        state = Parameters(
+            np.asarray(self._start),
+            first_tuning,
+            np.zeros(()),
+            np.array(False),
+            None,
+            None,
+            Ledger.opening(np.zeros(size)),
+        )  # type: ignore[arg-type]
         if isinstance(method, PMMH):
             unknown: Any = (np.array(-np.inf), np.zeros(len(layout.subjects), np.int32), np.zeros(()))
             state = state._replace(estimate=Estimate(*unknown), surrogate=Surrogate.blank(size))
+        state = self._for_all_chains(state)
+        if snapshot is None:
+            state = state._replace(ledger=state.ledger._replace(offset=self._offsets()))
+            state = state if self._starts is None else state._replace(position=self._starts)
         if snapshot is not None:
             carry, capacities = self.resumed(snapshot, state)
         elif isinstance(method, MarginalNUTS):
-            carry, capacities = Carry(self._blank_paths(), self._for_all_chains(state)), self._marginal_capacities()
+            carry, capacities = Carry(self._blank_paths(), state), self._marginal_capacities()
         else:
             problem = bind(layout, self.model, self.evidence, virtual)
-            carry = Carry(self.first_paths(blocks), self._for_all_chains(state))
+            carry = Carry(self.first_paths(blocks), state)
             capacities = self.first_capacities(problem, isinstance(method, PMMH))
         columns = self._particles if isinstance(method, PMMH) else self._update.columns(layout.graph.width)
         # NUTS on a costly density is faster one chain at a time, since a batch waits for its longest trajectory.
@@ -310,9 +370,23 @@ class _FitJob(PathJob):
                 chains.use(self._kernel())
         chains.put(carry._replace(extra=state))
 
-    def warn(self, posterior: Posterior) -> None:
-        super().warn(posterior)
-        stats = posterior.sampler_stats
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
+        super().warn(posterior, carry)
+        stats, ledger = posterior.sampler_stats, carry.extra.ledger
+        sweeps = stats["diverging"].size
+        if count := ledger.no_model.sum():
+            warn(
+                f"{count:,} proposals in {sweeps:,} sweeps made no valid model, as with a negative rate, and were "
+                "rejected, so the posterior is that of a prior cut off there; if that is meant, have log_prior return "
+                "-inf there, and otherwise take the parameters through exp or softmax"
+            )
+        if count := ledger.lost.sum():
+            warn(
+                f"in {count:,} of {sweeps:,} filter runs, a particle exploded or passed the limit on jumps (at least "
+                f"{ledger.least_limit.min():,} between two observations) and was given no weight. So the posterior is "
+                "conditional on paths without so many jumps. That is right if the evidence rules such paths out; if "
+                "not, bound the model's growth, or use firmer priors"
+            )
         if stats["acceptance_rate"].size >= 100 and stats["acceptance_rate"].mean() < 0.01:
             warn(
                 "the parameters do not move: under 1% of proposals are accepted; run more warm-up, or use more "
@@ -320,7 +394,7 @@ class _FitJob(PathJob):
             )
         if (share := stats["diverging"].mean()) > _DIVERGENT_SHARE:
             warn(
-                f"{share:.1%} of NUTS transitions diverged, so tails may be missed; use firmer priors or more warm-up, "
+                f"{share:.1%} of transitions diverged, so tails may be missed; use firmer priors or more warm-up, "
                 "and centre any covariates"
             )
 
@@ -332,6 +406,8 @@ def fit(
     *,
     init: Any,
     log_prior: Callable[[Any], Any],
+    spread: Any = _SPREAD,
+    starts: Any = None,
     t_min: Any = 0.0,
     chains: int = 8,
     draws: int = 1000,
@@ -351,7 +427,10 @@ def fit(
     Args:
         build: a JAX function from parameters to `(model, evidence)`. Rates, initial laws and likelihoods may depend
             on the parameters; times and the graph may not.
-        init: where all chains start: any pytree of unconstrained reals. `params` in the result has its structure.
+        init: a plausible point: any pytree of unconstrained reals. `params` in the result has its structure.
+        spread: early in warm-up, each chain moves up to this far from `init` in every parameter, or less where the
+            posterior is invalid or far lower there. It is one number, or numbers shaped like `init`; 0 turns it off.
+        starts: each chain's own start in place of that, shaped like `init` with a leading axis of chains.
         log_prior: a JAX function from parameters to their log prior density.
         method: `MarginalNUTS()`, `ZhangRao()`, `PMMH()`, or a path method, which alternates with NUTS given the
             path; chosen from the model if left out.
@@ -360,6 +439,8 @@ def fit(
     """
     settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
     try:
-        return _FitJob(root_stream(key), build, (t_min, t_max), init, log_prior, settings, method, virtual).run()
+        return _FitJob(
+            root_stream(key), build, (t_min, t_max), init, log_prior, settings, method, virtual, spread, starts
+        ).run()
     except ImpossibleEvidenceError as error:
         raise ImpossibleEvidenceError(f"{error}; if other parameters would allow it, change init") from None
