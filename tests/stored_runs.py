@@ -17,7 +17,9 @@ def log_prior(params):
 def sample(folder):
     model = mjp.CTBN({"X": mjp.MJP(FLIP, 0), "Y": mjp.MJP([FLIP, 3 * FLIP], 0)}, {"Y": ["X"]})
     evidence = {"Y": mjp.Exact(TIMES, STATES)}
-    return mjp.sample(jax.random.key(0), model, evidence, 2.5, at=[1.5], chains=16, draws=600, warmup=30, checkpoint=folder)
+    return mjp.sample(
+        jax.random.key(0), model, evidence, 2.5, at=[1.5], chains=16, draws=600, warmup=30, checkpoint=folder
+    )
 
 
 def _fit(build, folder):

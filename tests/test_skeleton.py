@@ -13,10 +13,10 @@ from scipy import stats
 
 from mjp_jax._build.alias import build_categorical
 from mjp_jax._core.categorical import chance_bits
-from mjp_jax._core.ffbs import ffbs
 from mjp_jax._core.lanes import choose, pick, positions
-from mjp_jax._core.particle_gibbs import independent_smc, particle_gibbs
 from mjp_jax._core.rng import Stream, _to_uniform
+from mjp_jax._core.sweep.ffbs import ffbs
+from mjp_jax._core.sweep.particle_gibbs import independent_smc, particle_gibbs
 
 LANES = 200_000
 RANDOM = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import HostOrTraced, namespace
 from .._core.categorical import Categorical, chance_bits, chance_code
-from .._core.rates import PENALTY
+from .._core.problem.rates import PENALTY
 
 
 def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = None) -> Categorical:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced, namespace
-from .._core.problem import Family, Problem, Virtual
+from .._core.problem.arrays import Family, Problem, Virtual
 from .._core.status import Fault, at_node, flag, flag_node
 from .._spec.cohort import Cohort
 from .._spec.models import Model

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.observations import (
+from .._core.problem.observations import (
     FunctionObservations,
     Hazard,
     Likelihood,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostOrTraced, as_integers, namespace
-from .._core.initial import Initial, KnownCounts, RandomCounts, TableInitial
+from .._core.problem.initial import Initial, KnownCounts, RandomCounts, TableInitial
 from .._core.rng import Stream
 from .._core.status import Fault
 from .._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostOrTraced, float_bits, is_traced, namespace
-from .._core.problem import Schedule, Tape
+from .._core.problem.arrays import Schedule, Tape
 from .._spec.clock import Clock
 from .._spec.models import Model, Node
 from .._spec.modulation import Piecewise, Smooth

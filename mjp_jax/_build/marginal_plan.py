@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.marginal import Plan, Steps
+from .._core.joint.marginal import Plan, Steps
 from .._spec.models import Model
 from .._spec.modulation import Smooth
 from .layout import Layout

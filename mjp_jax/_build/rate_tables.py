@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import HostOrTraced, namespace
-from .._core.rates import FunctionRates, TableRates
+from .._core.problem.rates import FunctionRates, TableRates
 from .._core.status import Fault
 from .._spec.evidence import Space
 from .._spec.models import SUM_TOLERANCE, Node

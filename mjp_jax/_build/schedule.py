@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._core.problem import Dependants, Schedule, Site
+from .._core.problem.arrays import Dependants, Schedule, Site
 from .graph import Graph
 
 

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .blanket import Blanket
-from .conditional import Conditional, PieceStep
-from .ffbs import ffbs
-from .gibbs import NodePath, path_from_skeleton, run_schedule
-from .gillespie import Proposal
-from .grid import build_grid
+from .filter.gillespie import Proposal
+from .filter.particle_filter import Filter, draw_path, run_filter
 from .lanes import row, shared_any
-from .particle_filter import Filter, draw_path, run_filter
-from .paths import Paths, where
-from .problem import Lanes, Problem, Site
-from .rates import PENALTY
+from .problem.arrays import Lanes, Problem, Site
+from .problem.paths import Paths, where
+from .problem.rates import PENALTY
 from .status import Capacity, Fault, Status, flag_node
+from .sweep.blanket import Blanket
+from .sweep.conditional import Conditional, PieceStep
+from .sweep.ffbs import ffbs
+from .sweep.gibbs import NodePath, path_from_skeleton, run_schedule
+from .sweep.grid import build_grid
 
 _NETWORK_ATTEMPTS = 100
 _FILTER_ATTEMPTS = 8

@@ -9,8 +9,8 @@ import numpy as np
 from .._arrays import float_bits, is_traced
 from .._build.layout import Layout
 from .._build.schedule import blankets
-from .._core.particle_filter import MOST_PARTS
-from .._core.problem import Virtual
+from .._core.filter.particle_filter import MOST_PARTS
+from .._core.problem.arrays import Virtual
 from .._core.status import Capacity
 
 DEFAULT_MEMORY_LIMIT = 4 * 2**30

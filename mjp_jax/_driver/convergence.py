@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._build.layout import Layout
-from .._core.paths import Paths
+from .._core.problem.paths import Paths
 from .._errors import ConvergenceWarning, warn_caller
 from .._results.posterior import Posterior
 from .._results.verdict import find_trouble

@@ -9,13 +9,13 @@ from jaxtyping import Array, Int
 
 from .._arrays import namespace
 from .._build.layout import Layout
-from .._core.forward import forecast
-from .._core.gibbs import SkeletonSampler, gibbs_sweep
-from .._core.particle_filter import conditional_smc
-from .._core.paths import Paths
-from .._core.problem import Lanes, Problem
+from .._core.filter.forward import forecast
+from .._core.filter.particle_filter import conditional_smc
+from .._core.problem.arrays import Lanes, Problem
+from .._core.problem.paths import Paths
 from .._core.rng import Stream
 from .._core.status import Capacity, Status
+from .._core.sweep.gibbs import SkeletonSampler, gibbs_sweep
 from .._spec.methods import FFBS, PGAS, ConditionalSMC, Method, SkeletonMethod
 from .._spec.models import Model
 from .._spec.modulation import Smooth

@@ -16,14 +16,15 @@ from .._build.faults import describe_entry, raise_on_fault
 from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
 from .._build.marginal_plan import make_plan, obstacle_to_marginal
-from .._core import density, marginal, statistics
-from .._core.gillespie import Proposal
-from .._core.particle_filter import Filter, run_filter
-from .._core.paths import Paths
-from .._core.problem import Problem
+from .._core.filter.gillespie import Proposal
+from .._core.filter.particle_filter import Filter, run_filter
+from .._core.joint import marginal
+from .._core.problem.arrays import Problem
+from .._core.problem.paths import Paths
 from .._core.rng import Stream
-from .._core.statistics import Statistics
 from .._core.status import Fault, decode, flag, makes_no_model
+from .._core.sweep import density, statistics
+from .._core.sweep.statistics import Statistics
 from .._spec.methods import ConditionalSMC
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth

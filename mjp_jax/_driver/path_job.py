@@ -9,8 +9,8 @@ import numpy as np
 
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
-from .._core.paths import Paths
-from .._core.problem import Problem
+from .._core.problem.arrays import Problem
+from .._core.problem.paths import Paths
 from .._core.status import Capacity
 from .._spec.methods import ConditionalSMC
 from . import capacity as sizing

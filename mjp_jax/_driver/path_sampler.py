@@ -13,14 +13,14 @@ from .._arrays import is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
-from .._core import density
-from .._core.forward import forecast
+from .._core.filter.forward import forecast
 from .._core.lanes import shared_any
-from .._core.paths import Paths, where
-from .._core.problem import Lanes, Problem
+from .._core.problem.arrays import Lanes, Problem
+from .._core.problem.paths import Paths, where
 from .._core.rng import Stream
 from .._core.start import find_start
 from .._core.status import Capacity, Status
+from .._core.sweep import density
 from .._spec.methods import Method
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps

@@ -15,8 +15,8 @@ from .._build.graph import Graph
 from .._build.layout import Layout
 from .._build.tracing import trace
 from .._core.lanes import positions, take
-from .._core.paths import Paths, dwell, never
-from .._core.problem import Problem
+from .._core.problem.arrays import Problem
+from .._core.problem.paths import Paths, dwell, never
 from .._results.description import as_path
 from .._spec.clock import Clock
 from .._spec.cohort import Labels

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._core.lanes import shared_any, with_row
-from .._core.paths import Paths
+from .._core.problem.paths import Paths
 from .._core.status import Capacity, Status
 from .._results.description import Columns, is_path_column, to_columns
 from . import capacity as sizing

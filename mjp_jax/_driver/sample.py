@@ -14,8 +14,8 @@ from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
 from .._build.rate_tables import exit_scales
 from .._build.schedule import nodes_together
-from .._core.gillespie import FASTEST_RATE_PER_TICK
-from .._core.problem import Problem
+from .._core.filter.gillespie import FASTEST_RATE_PER_TICK
+from .._core.problem.arrays import Problem
 from .._core.rng import Stream
 from .._core.status import Status
 from .._results.posterior import Posterior

@@ -13,7 +13,7 @@ from .._arrays import is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import make_layout
-from .._core import forward
+from .._core.filter import forward
 from .._core.status import Capacity, Status
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps

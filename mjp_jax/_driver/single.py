@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._build.layout import Layout
-from .._core.paths import Paths
-from .._core.problem import Lanes
+from .._core.problem.arrays import Lanes
+from .._core.problem.paths import Paths
 from .._core.rng import Stream
 from .._results.description import as_path
 from .._spec.path import Path

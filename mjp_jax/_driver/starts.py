@@ -10,8 +10,8 @@ import numpy as np
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
-from .._core.paths import Paths
-from .._core.problem import Lanes, Problem
+from .._core.problem.arrays import Lanes, Problem
+from .._core.problem.paths import Paths
 from .._core.rng import Stream
 from .._core.start import Start, find_start
 from .._core.status import Capacity, Fault, decode

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from .._arrays import HostOrTraced, as_floats, as_integers, describe_first, is_traced, namespace, whole_number
-from .._core.paths import never
+from .._core.problem.paths import never
 from .clock import Clock
 from .models import check_counts, check_states
 

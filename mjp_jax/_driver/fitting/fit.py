@@ -18,7 +18,7 @@ from ..._build.layout import Layout, make_layout
 from ..._build.marginal_plan import joint_states, make_plan, obstacle_to_marginal
 from ..._build.schedule import nodes_together
 from ..._build.tracing import explaining, result_shape, trace
-from ..._core.paths import Paths, never
+from ..._core.problem.paths import Paths, never
 from ..._core.rng import Stream
 from ..._core.status import Capacity, Fault, decode
 from ..._errors import ImpossibleEvidenceError

@@ -13,16 +13,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._build.tracing import Program
-from ..._core import bridges, density, marginal
-from ..._core.forward import forecast
-from ..._core.gillespie import Proposal
+from ..._core.filter.forward import forecast
+from ..._core.filter.gillespie import Proposal
+from ..._core.filter.particle_filter import Filter, draw_path, run_filter
+from ..._core.joint import bridges, marginal
 from ..._core.lanes import add_up, shared_any
-from ..._core.particle_filter import Filter, draw_path, run_filter
-from ..._core.paths import Paths, where
-from ..._core.problem import Lanes, Problem
+from ..._core.problem.arrays import Lanes, Problem
+from ..._core.problem.paths import Paths, where
 from ..._core.rng import Stream
 from ..._core.status import Fault, Status, flag, makes_no_model
-from ..._core.zhang_rao import swap_rates
+from ..._core.sweep import density
+from ..._core.sweep.zhang_rao import swap_rates
 from ..defaults import Update
 from ..recording import Recorder
 from ..runner import Capacities, Carry, Kernel

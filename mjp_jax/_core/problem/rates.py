@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .categorical import Categorical, Wanted, Windows
-from .lanes import UNROLL_LIMIT, pick, pointwise, positions, safe_log, take, total
-from .rng import Uniforms
-from .status import Fault, at_node
+from ..categorical import Categorical, Wanted, Windows
+from ..lanes import UNROLL_LIMIT, pick, pointwise, positions, safe_log, take, total
+from ..rng import Uniforms
+from ..status import Fault, at_node
 
 State = tuple[Int[Array, "..."], ...]
 Changes = Int[Array, "reactions species"] | Int[np.ndarray, "reactions species"]

@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..lanes import largest, log_total, positions, row, shared_max, take, take_by_lane, total, with_row
+from ..problem.arrays import Lanes, Problem
+from ..problem.network import NetworkState, draw_first_states
+from ..problem.paths import Paths, repeat_appending
+from ..problem.paths import where as where_paths
+from ..resampling import draw_particle, resample
+from ..rng import Stream
+from ..status import Capacity, Fault, Status, flag
 from .gillespie import Gap, Proposal, Reference, Walkers, cross_gap, observe
-from .lanes import largest, log_total, positions, row, shared_max, take, take_by_lane, total, with_row
-from .network import NetworkState, draw_first_states
-from .paths import Paths, repeat_appending
-from .paths import where as where_paths
-from .problem import Lanes, Problem
-from .resampling import draw_particle, resample
-from .rng import Stream
-from .status import Capacity, Fault, Status, flag
 
 _PARTS = (1, 2, 3, 3, 4, 6)
 MOST_PARTS = max(_PARTS)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..problem.arrays import Lanes, Problem, Site
+from ..problem.network import log_first_states
+from ..problem.paths import Paths
+from ..status import Status
 from .blanket import Blanket
 from .conditional import PieceStep
 from .grid import Grid, Piece, build_grid
-from .network import log_first_states
-from .paths import Paths
-from .problem import Lanes, Problem, Site
-from .status import Status
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 

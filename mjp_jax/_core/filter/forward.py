@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..lanes import positions, shared_max, take
+from ..problem.arrays import Lanes, Problem
+from ..problem.network import draw_first_states
+from ..problem.paths import Paths, repeat_appending
+from ..status import Status
 from .gillespie import Gap, Proposal, Walkers, cross_gap
-from .lanes import positions, shared_max, take
-from .network import draw_first_states
-from .paths import Paths, repeat_appending
-from .problem import Lanes, Problem
-from .status import Status
 
 
 def forecast(

@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..lanes import largest, safe_log, take, total
+from ..problem.arrays import Problem
+from ..problem.initial import TableInitial
+from ..problem.network import Member, map_nodes
+from ..problem.observations import TableObservations
+from ..problem.rates import When
+from ..scaled import Scaled
+from ..status import Fault, flag
 from .exponential import Matrices, exponential, reachable
-from .initial import TableInitial
-from .lanes import largest, safe_log, take, total
-from .network import Member, map_nodes
-from .observations import TableObservations
-from .problem import Problem
-from .rates import When
-from .scaled import Scaled
-from .status import Fault, flag
 
 _DOUBT = 1e-5  # the share of the likelihood that may rest on upper bounds
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..lanes import with_row
+from ..problem.arrays import Lanes, Problem, Schedule, Site
+from ..problem.paths import Paths
+from ..rng import Stream
+from ..status import Capacity, Status
 from .blanket import Blanket
 from .conditional import Conditional
 from .grid import Grid, build_grid, drop_virtual_jumps
-from .lanes import with_row
-from .paths import Paths
-from .problem import Lanes, Problem, Schedule, Site
-from .rng import Stream
 from .state_space import StateSpace
-from .status import Capacity, Status
 
 SkeletonSampler = Callable[[StateSpace, Stream], tuple[Int[Array, "rows width lanes"], Int[Array, " lanes"]]]
 NodePath = tuple[Int[Array, "slots lanes"], Int[Array, "slots width lanes"], Int[Array, " lanes"]]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import once, positions
-from .rates import Changes, State
-from .rng import Stream
+from ..lanes import once, positions
+from ..problem.rates import Changes, State
+from ..rng import Stream
 
 _LEAST_TILT = 0.05  # every possible reaction stays possible
 _RIDGE = 1e-4  # conserved sums make the covariance singular

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .lanes import total
-from .problem import Family, Problem
+from ..lanes import total
+from ..rng import Stream
+from .arrays import Family, Problem
 from .rates import Exits, State, When
-from .rng import Stream
 
 NetworkState = Int[Array, "nodes width particles lanes"]
 _UNROLLED_MEMBERS = 4

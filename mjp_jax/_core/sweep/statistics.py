@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..lanes import positions
+from ..problem.rates import same
 from .blanket import Blanket, read
 from .conditional import PieceStep
 from .density import gauss_average
 from .grid import Piece
-from .lanes import positions
-from .rates import same
 
 
 class Statistics(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import (
+from ..lanes import (
     largest,
     log_total,
     once,
@@ -19,11 +19,11 @@ from .lanes import (
     take,
     with_row,
 )
-from .rates import State, where
-from .resampling import draw_particle, resample
-from .rng import Stream
+from ..problem.rates import State, where
+from ..resampling import draw_particle, resample
+from ..rng import Stream
+from ..status import Fault, flag
 from .state_space import StateSpace
-from .status import Fault, flag
 
 Skeleton = Int[Array, "rows width lanes"]
 

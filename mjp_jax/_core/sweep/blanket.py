@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import row
-from .problem import Dependants, Problem, Site
-from .rates import Exits, State, When
+from ..lanes import row
+from ..problem.arrays import Dependants, Problem, Site
+from ..problem.rates import Exits, State, When
 
 _UNROLLED_CHILDREN = 4
 

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .blanket import Blanket, Child
-from .lanes import (
+from ..lanes import (
     largest,
     once,
     pick,
@@ -26,9 +25,10 @@ from .lanes import (
     take,
     with_row,
 )
-from .paths import Paths, never
-from .problem import Lanes
-from .rates import Exits, When
+from ..problem.arrays import Lanes
+from ..problem.paths import Paths, never
+from ..problem.rates import Exits, When
+from .blanket import Blanket, Child
 
 MOVES, AT_ROW, FORCED, ROW_SHIFT = 1, 2, 4, 3
 _COUNT_PAST_CAPACITY = 8  # an overflowing pass goes on this far, to tell how much room it needs

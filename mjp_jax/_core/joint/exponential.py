@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import add_up, largest, shared_max, stored
+from ..lanes import add_up, largest, shared_max, stored
 
 Matrices = Float[Array, "states states count"]
 

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..lanes import take
+from ..rng import Stream
 from .initial import Initial
-from .lanes import take
 from .observations import Observations
 from .rates import Rates, TableRates, When
-from .rng import Stream
 
 
 class Ruler(NamedTuple):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .categorical import Categorical
-from .lanes import pointwise, take
+from ..categorical import Categorical
+from ..lanes import pointwise, take
+from ..rng import Stream
 from .rates import State, as_argument, same
-from .rng import Stream
 
 
 class TableInitial(eqx.Module):

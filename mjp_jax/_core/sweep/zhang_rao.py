@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..problem.arrays import Lanes, Problem, Virtual
+from ..problem.paths import Paths
+from ..problem.rates import TableRates
+from ..status import Capacity, Status
 from .blanket import Blanket
 from .conditional import Conditional
 from .ffbs import backward_sample, forward_filter
 from .gibbs import path_from_skeleton
 from .grid import build_grid
-from .paths import Paths
-from .problem import Lanes, Problem, Virtual
-from .rates import TableRates
-from .status import Capacity, Status
 
 # A proposal is refused outright if it is this much faster or slower, and the grid is large. The test is symmetric.
 _WILD_RATIO, _HARMLESS_POINTS = 4, 1000

@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .rates import State
-from .rng import Stream
+from ..problem.rates import State
+from ..rng import Stream
 
 
 class Kernels(NamedTuple):

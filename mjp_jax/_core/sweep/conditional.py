@@ -13,15 +13,15 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..lanes import UNROLL_LIMIT, add_up, largest, positions, row, safe_log, take, take_by_lane, total
+from ..problem.arrays import Dependants
+from ..problem.paths import Paths
+from ..problem.rates import Exits, State, TableExits, TableRates, same, where
+from ..rng import Stream
+from ..status import Fault, flag, flag_node
 from .blanket import Blanket, Child, for_each, read, read_supposing
 from .grid import AT_ROW, FORCED, ROW_SHIFT, Grid, Piece
-from .lanes import UNROLL_LIMIT, add_up, largest, positions, row, safe_log, take, take_by_lane, total
-from .paths import Paths
-from .problem import Dependants
-from .rates import Exits, State, TableExits, TableRates, same, where
-from .rng import Stream
 from .state_space import Kernels, faint
-from .status import Fault, flag, flag_node
 
 _LEAST_PRODUCT_STATES, _MOST_PRODUCT_CONTEXTS = 5, 24
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .grid import wait_in_ticks
+from ..lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, select, shared_any, smallest, take, total
+from ..problem.arrays import Problem, Tape
+from ..problem.network import Member, NetworkState, map_family, map_nodes
+from ..problem.paths import Paths, while_appending
+from ..problem.rates import When, where
+from ..rng import Stream, Uniforms
+from ..status import Fault, flag, flag_node
+from ..sweep.grid import wait_in_ticks
 from .guide import Aim, Search, conditioned_tilt, search_rates
-from .lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, select, shared_any, smallest, take, total
-from .network import Member, NetworkState, map_family, map_nodes
-from .paths import Paths, while_appending
-from .problem import Problem, Tape
-from .rates import When, where
-from .rng import Stream, Uniforms
-from .status import Fault, flag, flag_node
 
 # Rounding waits to ticks has a relative error of the order of this rate squared.
 FASTEST_RATE_PER_TICK = 2.0**-6

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .lanes import choose, largest, log_total, once, peak, positions, row, shared_any, with_row
-from .rng import Stream
+from ..lanes import choose, largest, log_total, once, peak, positions, row, shared_any, with_row
+from ..rng import Stream
+from ..status import Fault, flag
 from .state_space import StateSpace, faint
-from .status import Fault, flag
 
 
 class Filtered(NamedTuple):

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .lanes import pointwise, take
+from ..lanes import pointwise, take
+from ..scaled import Scaled
+from ..status import Fault, at_node, flag
 from .rates import State
-from .scaled import Scaled
-from .status import Fault, at_node, flag
 
 
 class TableObservations(eqx.Module):

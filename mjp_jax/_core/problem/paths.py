@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import UNROLL_LIMIT, positions, row, shared_max, take
-from .problem import Ruler
+from ..lanes import UNROLL_LIMIT, positions, row, shared_max, take
+from .arrays import Ruler
 
 
 def never() -> int:

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .exponential import exponential, squared
-from .gillespie import record_change
-from .lanes import (
+from ..filter.gillespie import record_change
+from ..lanes import (
     choose,
     once,
     pick,
@@ -25,11 +24,12 @@ from .lanes import (
     take,
     take_by_lane,
 )
+from ..problem.arrays import Problem
+from ..problem.paths import Paths, while_appending
+from ..rng import Stream
+from ..status import Fault, Status, flag
+from .exponential import exponential, squared
 from .marginal import Dynamics, Plan, Steps, digits, forward, initial_law, step_matrix
-from .paths import Paths, while_appending
-from .problem import Problem
-from .rng import Stream
-from .status import Fault, Status, flag
 
 
 def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "levels states states regimes"]:

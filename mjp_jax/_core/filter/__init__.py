@@ -1,0 +1,1 @@
+"""Particles simulated from one observation to the next."""

@@ -1,0 +1,1 @@
+"""A finite network taken as one process, with its paths summed out."""
