@@ -21,7 +21,7 @@ import numpy as np
 from workloads import row
 
 import mjp_jax as mjp
-from mjp_jax._driver import runner
+from mjp_jax._run import runner
 
 BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
 

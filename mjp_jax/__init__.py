@@ -1,25 +1,25 @@
 """Exact Bayesian inference for Markov jump processes and continuous time Bayesian networks."""
 
 from . import examples, plot
-from ._driver.fitting.fit import fit
-from ._driver.likelihoods import (
+from ._api.likelihoods import (
     gamma_update,
     log_density,
     marginal_log_likelihood,
     particle_log_likelihood,
     sufficient_statistics,
 )
-from ._driver.path_sampler import path_sampler
-from ._driver.sample import sample
-from ._driver.simulate import simulate
-from ._driver.store import load
+from ._api.path_sampler import path_sampler
+from ._api.sample import sample
+from ._api.simulate import simulate
 from ._errors import ConvergenceWarning, ImpossibleEvidenceError
 from ._files.visits import read_visits
+from ._methods.parameters.sampler import fit
+from ._methods.paths.skeleton import FFBS, PGAS, SMC, ConditionalSMC, ParticleGibbs
 from ._results.posterior import Posterior
+from ._run.store import load
 from ._spec.cohort import Cohort
 from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
 from ._spec.fit_methods import PMMH, MarginalNUTS, ZhangRao
-from ._spec.methods import FFBS, PGAS, SMC, ConditionalSMC, ParticleGibbs
 from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
 from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path

@@ -15,7 +15,7 @@ import pytest
 from helpers import KEY, ROOT, python_command
 
 import mjp_jax as mjp
-from mjp_jax._driver import runner, store
+from mjp_jax._run import runner, store
 
 
 def run(checkpoint=None, rate=1.0, sharpness=1.0, value=1.0, **options):

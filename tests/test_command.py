@@ -14,12 +14,13 @@ from matplotlib.image import imread
 from reference import generator, indicator, solve
 
 import mjp_jax as mjp
-from mjp_jax._cli import fit_command, outputs
+from mjp_jax._cli import fit_command
 from mjp_jax._cli.main import main
-from mjp_jax._cli.multistate import MultiState
-from mjp_jax._cli.outputs import FILES
-from mjp_jax._cli.scheme import Scheme
 from mjp_jax._files.visits import read
+from mjp_jax._studies import outputs
+from mjp_jax._studies.multistate import MultiState
+from mjp_jax._studies.outputs import FILES
+from mjp_jax._studies.scheme import Scheme
 
 COLUMNS = ["--subject", "id", "--time", "t", "--state", "s"]
 

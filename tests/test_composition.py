@@ -10,7 +10,7 @@ from helpers import KEY, assert_mean, one_hot
 from reference import generator, indicator
 
 import mjp_jax as mjp
-from mjp_jax._driver.path_sampler import PathState
+from mjp_jax._api.path_sampler import PathState
 
 RATES = np.array([[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]])
 

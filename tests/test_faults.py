@@ -8,7 +8,7 @@ from helpers import KEY, assert_mean
 from jax.scipy.stats import norm, poisson
 
 import mjp_jax as mjp
-from mjp_jax._driver.starts import Starter
+from mjp_jax._run.starts import Starter
 
 FLIP = np.array([[0, 1.0], [1.0, 0]])
 VISITS = mjp.Exact([1.0, 2.0], [1, 0])

@@ -11,7 +11,7 @@ from helpers import FALSE_ALARM
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mjp_jax._build.alias import build_categorical
+from mjp_jax._build.tables.alias import build_categorical
 from mjp_jax._core.categorical import chance_bits
 from mjp_jax._core.lanes import choose, pick, positions
 from mjp_jax._core.rng import Stream, _to_uniform

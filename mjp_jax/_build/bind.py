@@ -13,12 +13,12 @@ from .._core.status import Fault, at_node, flag, flag_node
 from .._spec.cohort import Cohort
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps
-from .evidence_tables import make_observations
 from .graph import blaming, padded
-from .initial_tables import make_initial
 from .layout import Layout
-from .rate_tables import exit_scales, function_rates, table_rates
 from .subjects import Collected, collect
+from .tables.evidence import make_observations
+from .tables.initial import make_initial
+from .tables.rates import exit_scales, function_rates, table_rates
 
 
 def bind(

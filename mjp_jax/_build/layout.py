@@ -12,10 +12,10 @@ from .._spec.clock import Clock
 from .._spec.models import Model, Node
 from .._spec.modulation import Piecewise, Smooth
 from .graph import Graph, blaming, is_tabulated, read_graph
-from .rate_tables import exit_scales
 from .schedule import make_schedule
 from .subjects import Collected, Subjects, collect
-from .tape import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_tape
+from .tables.rates import exit_scales
+from .timeline import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_tape
 
 # Simulating a network as one process costs its nodes squared, so a larger one is left to the Gibbs sampler.
 _MOST_NODES_FORECAST = 32

@@ -12,10 +12,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import examples, plot
-from .._driver.fitting.fit import fit
-from .._driver.sample import sample
+from .._api.sample import sample
+from .._methods.parameters.sampler import fit
 from .._results.posterior import summarise
-from .outputs import format_summary, save_figure
+from .._studies.outputs import format_summary, save_figure
 
 
 def _free_name(options: argparse.Namespace) -> pathlib.Path:

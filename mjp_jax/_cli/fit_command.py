@@ -6,13 +6,13 @@ import pathlib
 
 import jax
 
-from .._driver.fitting.fit import fit
 from .._files.cells import label
 from .._files.table import folded
 from .._files.visits import read
-from .multistate import MultiState
-from .outputs import FILES, format_summary, points_to_record, write_results
-from .scheme import Scheme
+from .._methods.parameters.sampler import fit
+from .._studies.multistate import MultiState
+from .._studies.outputs import FILES, format_summary, points_to_record, write_results
+from .._studies.scheme import Scheme
 
 
 def _check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: bool) -> None:

@@ -16,11 +16,11 @@ from .._core.problem.paths import Paths
 from .._core.rng import Stream
 from .._core.status import Capacity, Status
 from .._core.sweep.gibbs import SkeletonSampler, gibbs_sweep
-from .._spec.methods import FFBS, PGAS, ConditionalSMC, Method, SkeletonMethod
+from .._run.starts import SEARCH_PARTICLES, Pilot
 from .._spec.models import Model
 from .._spec.modulation import Smooth
 from .._spec.virtual import VirtualJumps
-from .starts import SEARCH_PARTICLES, Pilot
+from .paths.skeleton import FFBS, PGAS, ConditionalSMC, Method, SkeletonMethod
 
 _FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than PGAS
 _FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations

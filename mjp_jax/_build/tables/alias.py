@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import HostOrTraced, namespace
-from .._core.categorical import Categorical, chance_bits, chance_code
-from .._core.problem.rates import PENALTY
+from ..._arrays import HostOrTraced, namespace
+from ..._core.categorical import Categorical, chance_bits, chance_code
+from ..._core.problem.rates import PENALTY
 
 
 def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = None) -> Categorical:

@@ -12,27 +12,27 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
-from .._build.rate_tables import exit_scales
 from .._build.schedule import nodes_together
+from .._build.tables.rates import exit_scales
 from .._core.filter.gillespie import FASTEST_RATE_PER_TICK
 from .._core.problem.arrays import Problem
 from .._core.rng import Stream
 from .._core.status import Status
+from .._methods.choose import Update, check_method, choose_update, choose_virtual, root_stream
+from .._methods.paths.skeleton import Method
 from .._results.posterior import Posterior
-from .._spec.methods import Method
+from .._run import capacity as sizing
+from .._run.convergence import warn
+from .._run.devices import Blocks, lanes_per_block
+from .._run.fingerprint import digest
+from .._run.job import Settings
+from .._run.recording import Recorder
+from .._run.runner import Capacities, Carry, Chains, Kernel
+from .._run.starts import lanes_for
+from .._run.store import Snapshot
+from .._run.task import PathJob, describe_choice, describe_update
 from .._spec.models import Model
 from .._spec.virtual import Homogeneous, VirtualJumps
-from . import capacity as sizing
-from .convergence import warn
-from .defaults import Update, check_method, choose_update, choose_virtual, root_stream
-from .devices import Blocks, lanes_per_block
-from .fingerprint import digest
-from .job import Settings
-from .path_job import PathJob, describe_choice, describe_update
-from .recording import Recorder
-from .runner import Capacities, Carry, Chains, Kernel
-from .starts import lanes_for
-from .store import Snapshot
 
 
 class SampleKernel(Kernel):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.problem.observations import (
+from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._core.problem.observations import (
     FunctionObservations,
     Hazard,
     Likelihood,
@@ -18,10 +18,10 @@ from .._core.problem.observations import (
     TableObservations,
     flag_intensity,
 )
-from .._core.status import Fault, flag
-from .._spec.evidence import Space
-from .subjects import Block, Collected
-from .tracing import check_tables, example_row, example_state, listed_states, trace_formula
+from ..._core.status import Fault, flag
+from ..._spec.evidence import Space
+from ..subjects import Block, Collected
+from ..tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
 _LENIENT_RANGE = 1e3

@@ -24,10 +24,10 @@ from ..._core.rng import Stream
 from ..._core.status import Fault, Status, flag, makes_no_model
 from ..._core.sweep import density
 from ..._core.sweep.zhang_rao import swap_rates
-from ..defaults import Update
-from ..recording import Recorder
-from ..runner import Capacities, Carry, Kernel
-from ..starts import lanes_for
+from ..._run.recording import Recorder
+from ..._run.runner import Capacities, Carry, Kernel
+from ..._run.starts import lanes_for
+from ..choose import Update
 from .surrogate import Surrogate
 from .tuning import Tuning, observe
 

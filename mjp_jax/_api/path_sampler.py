@@ -21,13 +21,13 @@ from .._core.rng import Stream
 from .._core.start import find_start
 from .._core.status import Capacity, Status
 from .._core.sweep import density
-from .._spec.methods import Method
+from .._methods.choose import Update, check_method, choose_update, choose_virtual, root_stream
+from .._methods.paths.skeleton import Method
+from .._run import capacity as sizing
+from .._run.starts import SEARCH_PARTICLES, search_problem
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps
-from . import capacity as sizing
-from .defaults import Update, check_method, choose_update, choose_virtual, root_stream
 from .single import one_lane, refuse_cohort, to_core, to_user
-from .starts import SEARCH_PARTICLES, search_problem
 
 _LEAST_CAPACITY, _LEAST_COUNT_CAPACITY = 256, 1024
 _JUMP_LIMIT_OVER_CAPACITY = 64

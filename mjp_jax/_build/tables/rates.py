@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import HostOrTraced, namespace
-from .._core.problem.rates import FunctionRates, TableRates
-from .._core.status import Fault
-from .._spec.evidence import Space
-from .._spec.models import SUM_TOLERANCE, Node
-from .._spec.modulation import Piecewise, Smooth
+from ..._arrays import HostOrTraced, namespace
+from ..._core.problem.rates import FunctionRates, TableRates
+from ..._core.status import Fault
+from ..._spec.evidence import Space
+from ..._spec.models import SUM_TOLERANCE, Node
+from ..._spec.modulation import Piecewise, Smooth
+from ..graph import fixed_changes, is_tabulated, padded
+from ..tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
 from .alias import build_categorical
-from .graph import fixed_changes, is_tabulated, padded
-from .tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
 
 
 class ExitScale(NamedTuple):

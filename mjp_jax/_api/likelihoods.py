@@ -25,14 +25,14 @@ from .._core.rng import Stream
 from .._core.status import Fault, decode, flag, makes_no_model
 from .._core.sweep import density, statistics
 from .._core.sweep.statistics import Statistics
-from .._spec.methods import ConditionalSMC
+from .._methods.choose import check_method, root_stream
+from .._methods.paths.skeleton import ConditionalSMC
+from .._run.capacity import batch_subjects
+from .._run.starts import lanes_for
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth
 from .._spec.path import Path
-from .capacity import batch_subjects
-from .defaults import check_method, root_stream
 from .single import one_lane, refuse_cohort, to_core
-from .starts import lanes_for
 
 _QUADRATURE_PANELS = 256
 _FILTER_JUMP_LIMIT = 2**22

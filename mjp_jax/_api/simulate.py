@@ -15,10 +15,10 @@ from .._build.faults import raise_on_fault
 from .._build.layout import make_layout
 from .._core.filter import forward
 from .._core.status import Capacity, Status
+from .._methods.choose import choose_virtual, root_stream
+from .._run import capacity as sizing
 from .._spec.models import Model
 from .._spec.virtual import VirtualJumps
-from . import capacity as sizing
-from .defaults import choose_virtual, root_stream
 from .single import one_lane, to_user
 
 _simulate = eqx.filter_jit(forward.simulate)

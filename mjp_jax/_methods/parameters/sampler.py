@@ -23,20 +23,20 @@ from ..._core.rng import Stream
 from ..._core.status import Capacity, Fault, decode
 from ..._errors import ImpossibleEvidenceError
 from ..._results.posterior import Posterior
+from ..._run import capacity as sizing
+from ..._run.convergence import warn
+from ..._run.devices import Blocks, lanes_per_block
+from ..._run.fingerprint import digest, probe
+from ..._run.job import Settings
+from ..._run.runner import Carry, Chains
+from ..._run.store import Snapshot
+from ..._run.task import PathJob, describe_choice, describe_update
 from ..._spec.fit_methods import PMMH, MarginalNUTS, ZhangRao
-from ..._spec.methods import Method
 from ..._spec.virtual import VirtualJumps
-from .. import capacity as sizing
-from ..convergence import warn
-from ..defaults import check_method, choose_virtual, filter_is_exact, filter_particles, root_stream
-from ..devices import Blocks, lanes_per_block
-from ..fingerprint import digest, probe
-from ..job import Settings
-from ..path_job import PathJob, describe_choice, describe_update
-from ..runner import Carry, Chains
-from ..store import Snapshot
+from ..choose import check_method, choose_virtual, filter_is_exact, filter_particles, root_stream
+from ..paths.skeleton import Method
 from . import tuning
-from .kernels import Estimate, FitKernel, GibbsKernel, Ledger, MarginalKernel, Parameters, PMMHKernel, ZhangRaoKernel
+from .kernel import Estimate, FitKernel, GibbsKernel, Ledger, MarginalKernel, Parameters, PMMHKernel, ZhangRaoKernel
 from .surrogate import Surrogate, fit_surrogate
 
 # The marginal likelihood costs gaps times states cubed; this is the most that is preferred to the other methods.

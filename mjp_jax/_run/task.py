@@ -12,9 +12,9 @@ from .._build.layout import Layout
 from .._core.problem.arrays import Problem
 from .._core.problem.paths import Paths
 from .._core.status import Capacity
-from .._spec.methods import ConditionalSMC
+from .._methods.choose import Update, choose_update
+from .._methods.paths.skeleton import ConditionalSMC
 from . import capacity as sizing
-from .defaults import Update, choose_update
 from .devices import Blocks
 from .job import Job
 from .runner import Capacities, Carry

@@ -5,10 +5,10 @@ import functools
 
 import equinox as eqx
 
-from .._arrays import whole_number
-from .._core.sweep.ffbs import ffbs
-from .._core.sweep.gibbs import SkeletonSampler
-from .._core.sweep.particle_gibbs import independent_smc, particle_gibbs
+from ..._arrays import whole_number
+from ..._core.sweep.ffbs import ffbs
+from ..._core.sweep.gibbs import SkeletonSampler
+from ..._core.sweep.particle_gibbs import independent_smc, particle_gibbs
 
 
 class Method(eqx.Module):

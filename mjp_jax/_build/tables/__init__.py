@@ -1,0 +1,1 @@
+"""Rates, initial laws and likelihoods as the core's tables and functions."""

@@ -1,1 +1,0 @@
-"""The joint posterior of parameters and paths."""
