@@ -62,7 +62,8 @@ def after_calls(monkeypatch, owner, name, count, action):
 def test_a_real_kill_in_the_middle_of_a_write(unbroken, tmp_path):
     # The child hangs in its twelfth sync, with a half-finished file on disk, until it is killed.
     code = """
-import os, pathlib, stat, time, test_checkpoints
+import os, pathlib, stat, time
+from run import test_checkpoints
 sync, calls = os.fsync, []
 def hang(descriptor):
     calls.extend([None] * stat.S_ISREG(os.fstat(descriptor).st_mode))
