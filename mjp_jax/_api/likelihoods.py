@@ -64,8 +64,8 @@ def _path_layout(model: Model, evidence: Any, path: Any, name: str) -> Layout:
 
 def _cut(problem: Problem, paths: Paths) -> tuple:
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
-    # Each piece ends in a jump within the blanket or in a row of the tape, so this cannot overflow.
-    room = slots * paths.capacity + len(problem.tape.tick) + 1
+    # Each piece ends in a jump within the blanket or in a row of the timeline, so this cannot overflow.
+    room = slots * paths.capacity + len(problem.timeline.tick) + 1
     lanes = one_lane(Stream.fixed())
     return *density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False), lanes.subject
 
@@ -104,11 +104,11 @@ def _statistics(problem: Problem, paths: Paths, places: tuple) -> tuple[list[Sta
     grids, status, subject = _cut(problem, paths)
     results = []
     for group, position, shape in places:
-        site, grid = jax.tree.map(
+        view, grid = jax.tree.map(
             lambda leaf, position=position: leaf[position], (problem.everyone.groups[group], grids[group])
         )
         function = statistics.of_reactions if shape is None else functools.partial(statistics.of_table, shape=shape)
-        results.append(density.map_pieces(problem, site, grid, subject, function))
+        results.append(density.map_pieces(problem, view, grid, subject, function))
     return results, jnp.maximum(status.fault, problem.fault)
 
 
@@ -128,8 +128,8 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
     groups = layout.schedule(layout.graph.listed, 1).groups
     found = {
         int(node): (group, position)
-        for group, sites in enumerate(groups)
-        for position, node in enumerate(sites.blanket[:, 0])
+        for group, views in enumerate(groups)
+        for position, node in enumerate(views.blanket[:, 0])
     }
     shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))

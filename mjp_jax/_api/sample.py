@@ -124,7 +124,7 @@ class _SampleJob(PathJob):
             )
         else:
             carry, capacities = self.resumed(snapshot)
-        width = 1 if problem.hidden is None else problem.hidden.sites.shape[1]
+        width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
         check_memory = self.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
         kernel = SampleKernel(problem, update, self.recorder, self.stream, self.jump_limit)
         return Chains(kernel, carry, blocks, capacities, check_memory, functools.partial(raise_on_fault, layout))

@@ -31,7 +31,7 @@ def bind(
     joint: bool = False,
     lenient: bool = False,
 ) -> Problem:
-    """`joint` adds the whole network's tape; `lenient` gives the rates on which a finite first path is sought."""
+    """`joint` adds the whole network's timeline; `lenient` gives the rates on which a finite first path is sought."""
     graph, subjects = layout.graph, layout.subjects
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
     by_subject = graph.by_number(evidence.initial if isinstance(evidence, Cohort) else None, "the Cohort's initial")
@@ -79,9 +79,9 @@ def bind(
         layout.schedule(layout.hidden_nodes, together) if layout.hidden_nodes else None,
         layout.schedule(graph.listed, together),
         settings,
-        layout.tape,
-        layout.joint_tape if joint else None,
-        layout.forecast_tape,
+        layout.timeline,
+        layout.joint_timeline if joint else None,
+        layout.forecast_timeline,
         layout.clock.ruler(),
         subjects.t_min,  # type: ignore[arg-type]
         layout.end,  # type: ignore[arg-type]
@@ -109,9 +109,12 @@ def _first_fault(virtual: Virtual, rate_faults: Any, initial_faults: Any, larges
 
 def _check_traced_evidence(layout: Layout, collected: Collected) -> list:
     words = []
-    for block in collected.blocks:
-        if is_traced(times := block.marks.times):
-            elapsed, durations = times - layout.subjects.t_min[block.subject], layout.subjects.durations[block.subject]
+    for placed in collected.groups:
+        if is_traced(times := placed.marks.times):
+            elapsed, durations = (
+                times - layout.subjects.t_min[placed.subject],
+                layout.subjects.durations[placed.subject],
+            )
             inside = (elapsed >= -1e-6 * durations) & (elapsed <= (1 + 1e-6) * durations)
-            words.append(flag(~inside, Fault.BAD_EVIDENCE, block.first_entry + np.arange(len(times))))
+            words.append(flag(~inside, Fault.BAD_EVIDENCE, placed.first_entry + np.arange(len(times))))
     return words

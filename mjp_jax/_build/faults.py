@@ -8,7 +8,7 @@ from .._arrays import float_bits, is_traced
 from .._core.status import CHANNELS_PER_NODE, Fault, decode
 from .._errors import ImpossibleEvidenceError
 from .layout import Layout
-from .subjects import Block
+from .subjects import PlacedMarks
 
 _OVERFLOW = "an overflow is the cause if parameters or counts are extreme: then use firmer priors, floats, or float64"
 _MESSAGES = {
@@ -42,22 +42,22 @@ _NODE_MESSAGES = {
 }
 
 
-def _find_entry(layout: Layout, entry: int) -> tuple[Block, int]:
-    blocks = layout.evidence.blocks
-    block = blocks[bisect.bisect_right([block.first_entry for block in blocks], entry) - 1]
-    return block, entry - block.first_entry
+def _find_entry(layout: Layout, entry: int) -> tuple[PlacedMarks, int]:
+    groups = layout.evidence.groups
+    placed = groups[bisect.bisect_right([placed.first_entry for placed in groups], entry) - 1]
+    return placed, entry - placed.first_entry
 
 
 def _is_missing(layout: Layout, entry: int) -> bool:
-    block, index = _find_entry(layout, entry)
-    values = block.marks.values
+    placed, index = _find_entry(layout, entry)
+    values = placed.marks.values
     return values is not None and not is_traced(values) and bool(np.isnan(values[index]).any())
 
 
 def describe_entry(layout: Layout, entry: int) -> str:
-    block, index = _find_entry(layout, entry)
-    time = "" if is_traced(block.marks.times) else f" at time {float(np.asarray(block.marks.times)[index]):.15g}"
-    return f"observation {block.marks.source[index]}{layout.subjects.describe(block.subject[index])}{time} in {block.label}"
+    placed, index = _find_entry(layout, entry)
+    time = "" if is_traced(placed.marks.times) else f" at time {float(np.asarray(placed.marks.times)[index]):.15g}"
+    return f"observation {placed.marks.source[index]}{layout.subjects.describe(placed.subject[index])}{time} in {placed.label}"
 
 
 def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Everything about a problem that its parameters cannot change: graph, subjects, clock and tapes."""
+"""Everything about a problem that its parameters cannot change: graph, subjects, clock and timelines."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import HostOrTraced, float_bits, is_traced, namespace
-from .._core.problem.arrays import Schedule, Tape
+from .._core.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.models import Model, Node
 from .._spec.modulation import Piecewise, Smooth
@@ -15,7 +15,7 @@ from .graph import Graph, blaming, is_tabulated, read_graph
 from .schedule import make_schedule
 from .subjects import Collected, Subjects, collect
 from .tables.rates import exit_scales
-from .timeline import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_tape
+from .timeline import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_timeline
 
 # Simulating a network as one process costs its nodes squared, so a larger one is left to the Gibbs sampler.
 _MOST_NODES_FORECAST = 32
@@ -55,35 +55,37 @@ class Layout:
         breaks = self.breaks._replace(tick=xp.clip(self.breaks.tick, start[subject], stop[subject]))
         return [breaks, Rows.of(np.arange(len(self.subjects)), stop, CLOSING, self.graph.width)]
 
-    def _tape(self, parts: list[Rows], owners: int, **options: Any) -> Tape:
-        return make_tape(Rows.join(parts), self.clock, (owners, len(self.subjects)), max(self.calendar), **options)
+    def _timeline(self, parts: list[Rows], owners: int, **options: Any) -> Timeline:
+        return make_timeline(Rows.join(parts), self.clock, (owners, len(self.subjects)), max(self.calendar), **options)
 
     @functools.cached_property
-    def tape(self) -> Tape:
+    def timeline(self) -> Timeline:
         shared = [rows.for_owners(self.nodes) for rows in self._bracket(np.zeros_like(self.end), self.horizon)]
         signs = np.array([1 if space.states else -1 for space in self.graph.spaces])
-        return self._tape([self.marks, *shared], self.nodes, typical_rates=signs * self.typical_rates)
+        return self._timeline([self.marks, *shared], self.nodes, typical_rates=signs * self.typical_rates)
 
     @functools.cached_property
-    def joint_tape(self) -> Tape:
+    def joint_timeline(self) -> Timeline:
         marks = self.marks._replace(owner=np.zeros_like(self.marks.owner))
-        return self._tape([marks, *self._bracket(np.zeros_like(self.end), self.horizon)], 1, joint_nodes=self.nodes)
+        return self._timeline([marks, *self._bracket(np.zeros_like(self.end), self.horizon)], 1, joint_nodes=self.nodes)
 
     @functools.cached_property
-    def forecast_tape(self) -> Tape | None:
+    def forecast_timeline(self) -> Timeline | None:
         if (self.horizon == self.end).all():
             return None
         opening = Rows.of(np.arange(len(self.subjects)), self.horizon, OPENING, self.graph.width)
-        return self._tape([opening, *self._bracket(self.horizon, self.end)], 1)._replace(forced=None, held=None)
+        return self._timeline([opening, *self._bracket(self.horizon, self.end)], 1)._replace(forced=None, held=None)
 
     @functools.cached_property
     def is_hidden(self) -> HostOrTraced:
         """For each node, whether some part of its path is not observed."""
-        tape: Any = self.tape
-        if tape.held is None or self.forecast_tape is not None or not self.end.all():
+        timeline: Any = self.timeline
+        if timeline.held is None or self.forecast_timeline is not None or not self.end.all():
             return np.ones(self.nodes, bool)
-        xp, opens = namespace(tape), np.isin(np.arange(len(tape.tick)), tape.first)
-        free = xp.cumsum((tape.tick > xp.where(opens, 0, xp.roll(tape.tick, 1))) & ~tape.held[:, 0])[tape.last[:, -1]]
+        xp, opens = namespace(timeline), np.isin(np.arange(len(timeline.tick)), timeline.first)
+        free = xp.cumsum((timeline.tick > xp.where(opens, 0, xp.roll(timeline.tick, 1))) & ~timeline.held[:, 0])[
+            timeline.last[:, -1]
+        ]
         return xp.diff(free, prepend=0) > 0
 
     @property
@@ -94,9 +96,9 @@ class Layout:
         return make_schedule(self.graph, nodes, self.tabulated, together)
 
     def rows_by_subject(self, *, joint: bool = False) -> np.ndarray:
-        """The length of each subject's longest tape."""
-        tape: Any = self.joint_tape if joint else self.tape
-        return (tape.last - tape.first + 1).max(0)
+        """The length of each subject's longest timeline."""
+        timeline: Any = self.joint_timeline if joint else self.timeline
+        return (timeline.last - timeline.first + 1).max(0)
 
 
 def _short_gaps(owners: list[np.ndarray], elapsed: list[HostOrTraced]) -> np.ndarray:
@@ -137,7 +139,7 @@ def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock
 
 
 def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast: bool = True, cuts: int = 1) -> Layout:
-    """With `forecast`, the tapes stop at the last observation. `cuts` splits the interval, for quadrature."""
+    """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
     graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
     everyone, duration = np.arange(len(subjects)), float(subjects.durations.max())
@@ -151,18 +153,18 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
         )
 
     elapsed = []
-    for block in collected.blocks:
-        with blaming(block.label):
-            times = block.marks.times
+    for placed in collected.groups:
+        with blaming(placed.label):
+            times = placed.marks.times
             elapsed.append(
                 subjects.elapsed(
-                    times if is_traced(times) else np.asarray(times, float), block.subject, "the observation times"
+                    times if is_traced(times) else np.asarray(times, float), placed.subject, "the observation times"
                 )
             )
     traced = is_traced(elapsed)
     gaps = None
     if elapsed and not traced:
-        owners = [block.node * len(subjects) + block.subject for block in collected.blocks]
+        owners = [placed.node * len(subjects) + placed.subject for placed in collected.groups]
         present = np.unique(np.concatenate(owners))
         gaps = _short_gaps([*owners, present], [*elapsed, np.zeros(len(present))])
     clock = Clock.spanning(duration, gaps)
@@ -170,24 +172,24 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
 
     empty = Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, graph.width)
     parts = [empty]
-    for block, since_start in zip(collected.blocks, elapsed, strict=True):
-        marks, xp = block.marks, namespace(since_start, block.marks.forced, block.marks.known)
-        entry = block.first_entry + np.arange(len(block.subject)) if marks.log_likelihood is not None else 0
+    for placed, since_start in zip(collected.groups, elapsed, strict=True):
+        marks, xp = placed.marks, namespace(since_start, placed.marks.forced, placed.marks.known)
+        entry = placed.first_entry + np.arange(len(placed.subject)) if marks.log_likelihood is not None else 0
         entry = -entry if marks.open_ended else entry
         # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
-        ticks = xp.clip(clock.to_ticks(since_start), 0, end[block.subject])
+        ticks = xp.clip(clock.to_ticks(since_start), 0, end[placed.subject])
         order = xp.where(
             marks.forced, FORCED, MARK if marks.known is None else xp.where((marks.known >= 0).all(1), KNOWN, MARK)
         )
         if not is_traced(ticks, order) and ((ticks == 0) & (order == FORCED)).any():
-            first = block.subject[np.argmax((ticks == 0) & (order == FORCED))]
+            first = placed.subject[np.argmax((ticks == 0) & (order == FORCED))]
             raise ValueError(
-                f"{block.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state"
+                f"{placed.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state"
             )
         rows = Rows.of(
-            block.subject, ticks, order, graph.width, marks.known, entry=entry, node=block.node, hold=marks.hold
+            placed.subject, ticks, order, graph.width, marks.known, entry=entry, node=placed.node, hold=marks.hold
         )
-        parts.append(rows._replace(owner=rows.owner + block.node))
+        parts.append(rows._replace(owner=rows.owner + placed.node))
     all_marks = Rows.join(parts)
 
     calendar, breaks = _calendars(graph, nodes, subjects, clock)

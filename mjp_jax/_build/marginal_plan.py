@@ -1,4 +1,4 @@
-"""Finds the distinct transition matrices that a joint tape needs, so that each is computed once."""
+"""Finds the distinct transition matrices that a joint timeline needs, so that each is computed once."""
 
 import collections
 import math
@@ -42,25 +42,27 @@ def _distinct(*columns: HostOrTraced) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
-    tape: Any = layout.joint_tape
-    xp, count = namespace(tape), len(tape.tick)
-    first, last = tape.first[0], tape.last[0]
+    timeline: Any = layout.joint_timeline
+    xp, count = namespace(timeline), len(timeline.tick)
+    first, last = timeline.first[0], timeline.last[0]
     opens = np.isin(np.arange(count), first)
-    tick_length = xp.broadcast_to(tape.tick_length, (count,))
+    tick_length = xp.broadcast_to(timeline.tick_length, (count,))
     # The last row is for padding: a gap of no length.
-    lengths = xp.append((tape.tick - xp.where(opens, 0, xp.roll(tape.tick, 1))) * tick_length, 0)
-    regime_row, regime = _distinct(tick_length, *(column for column in (tape.epoch, tape.held) if column is not None))
+    lengths = xp.append((timeline.tick - xp.where(opens, 0, xp.roll(timeline.tick, 1))) * tick_length, 0)
+    regime_row, regime = _distinct(
+        tick_length, *(column for column in (timeline.epoch, timeline.held) if column is not None)
+    )
     padded_regime = np.append(regime, 0).astype(np.int32)
     gap_row, matrix = _distinct(lengths, padded_regime * (lengths > 0))
 
     jump_row = np.zeros(0, np.int32)
-    if tape.forced is not None:
+    if timeline.forced is not None:
         # The row after a forced one is on the same tick, so the jump takes the place of its gap.
-        forced = np.arange(count) if is_traced(tape.forced) else np.flatnonzero(tape.forced)
-        kinds, kind = _distinct(regime[forced], tape.node[forced])
+        forced = np.arange(count) if is_traced(timeline.forced) else np.flatnonzero(timeline.forced)
+        kinds, kind = _distinct(regime[forced], timeline.node[forced])
         jump_row, jump = forced[kinds], np.zeros(count + 1, np.int32)
         jump[forced + 1] = len(gap_row) + kind
-        matrix = xp.where(xp.concatenate([np.array([False]), tape.forced]), jump, matrix)
+        matrix = xp.where(xp.concatenate([np.array([False]), timeline.forced]), jump, matrix)
 
     rows_used = np.maximum(last - first + 1 - (0 if is_traced(lengths) else lengths[last] == 0), 1)
 
@@ -80,7 +82,7 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
         np.where(real, row, last[0]).astype(np.int32),
         packed_matrix.astype(np.int32),
     )
-    arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], tape.node[jump_row])
+    arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], timeline.node[jump_row])
     return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))  # type: ignore[call-arg]
 
 

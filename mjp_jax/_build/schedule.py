@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._core.problem.arrays import Dependants, Schedule, Site
+from .._core.problem.arrays import Dependants, Schedule, NodeView
 from .graph import Graph
 
 
@@ -44,7 +44,7 @@ def colours(graph: Graph, nodes: Sequence[int]) -> dict[int, int]:
     return colour
 
 
-def _stack_sites(graph: Graph, nodes: list[int]) -> Site:
+def _stack_views(graph: Graph, nodes: list[int]) -> NodeView:
     places, blanket = graph.places(), blankets(graph.parents)
     slots = max(len(blanket[node]) for node in nodes)
 
@@ -81,7 +81,7 @@ def _stack_sites(graph: Graph, nodes: list[int]) -> Site:
         [fit(graph.initial_parents[node], most(graph.initial_parents, family)) for node in nodes],
     )
     arrays: list = [np.stack(column) for column in columns]
-    return Site(*arrays, bundles(graph.parents, True), bundles(graph.initial_parents, False), family)  # type: ignore[call-arg]
+    return NodeView(*arrays, bundles(graph.parents, True), bundles(graph.initial_parents, False), family)  # type: ignore[call-arg]
 
 
 def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool], together: int) -> Schedule:
@@ -106,8 +106,8 @@ def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool],
         for (_, group), batch in sorted(batches.items())
         for first in range(0, len(batch), together)
     ]
-    group_of_round, sites = (np.array(column, np.int32) for column in zip(*rounds, strict=True))
-    return Schedule(tuple(_stack_sites(graph, members) for members in groups.values()), group_of_round, sites)  # type: ignore[arg-type]
+    group_of_round, views = (np.array(column, np.int32) for column in zip(*rounds, strict=True))
+    return Schedule(tuple(_stack_views(graph, members) for members in groups.values()), group_of_round, views)  # type: ignore[arg-type]
 
 
 def nodes_together(lanes: int) -> int:

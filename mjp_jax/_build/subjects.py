@@ -81,7 +81,7 @@ class Subjects:
         return np.clip(elapsed, 0, durations)
 
 
-class Block(NamedTuple):
+class PlacedMarks(NamedTuple):
     """Marks with their place in the problem. Their entries are numbered from `first_entry`."""
 
     node: int
@@ -92,12 +92,12 @@ class Block(NamedTuple):
 
 
 class Collected(NamedTuple):
-    blocks: list[Block]
+    groups: list[PlacedMarks]
     hazards: list[tuple[int, Callable]]
 
     @property
     def entries(self) -> int:
-        return 1 + sum(len(block.subject) for block in self.blocks)
+        return 1 + sum(len(placed.subject) for placed in self.groups)
 
 
 def _items(evidence: Any) -> list[Evidence]:
@@ -112,7 +112,7 @@ def _items(evidence: Any) -> list[Evidence]:
 
 def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
     by_node = graph.by_number(evidence.evidence if isinstance(evidence, Cohort) else evidence, "evidence")
-    blocks, hazards, entry, checked = [], [], 1, set()
+    groups, hazards, entry, checked = [], [], 1, set()
     for node, (space, given) in enumerate(zip(graph.spaces, by_node, strict=True)):
         for position, item in enumerate(_items(given)):
             label = f"{type(item).__name__} (evidence item {position}{f' of {graph.describe(node)}' if graph.is_network else ''})"
@@ -127,9 +127,9 @@ def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
                     if function is not None and (key := (id(function), marks.values.shape[1:], space)) not in checked:
                         checked.add(key)
                         _check_scalar(function, marks.values, space.species)
-                    blocks.append(Block(node, label, subject[marks.source], marks, entry))
+                    groups.append(PlacedMarks(node, label, subject[marks.source], marks, entry))
                     entry += len(marks.source)
-    return Collected(blocks, hazards)
+    return Collected(groups, hazards)
 
 
 def _check_scalar(function: Callable, values: Any, species: int) -> None:

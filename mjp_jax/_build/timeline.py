@@ -1,4 +1,4 @@
-"""Sorts observations, changes of rates and changes of the clock into tapes.
+"""Sorts observations, changes of rates and changes of the clock into timelines.
 
 Shapes depend only on how many rows there are, so the times themselves may be traced.
 """
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.problem.arrays import Tape
+from .._core.problem.arrays import Timeline
 from .._spec.clock import Clock
 
 # The order of rows on one tick. A forced jump sees the rates from before, and observations see the state after.
@@ -68,7 +68,7 @@ def _upcoming(where: HostOrTraced, last: np.ndarray) -> HostOrTraced:
     return xp.where(upcoming <= last, upcoming, -1)
 
 
-def make_tape(
+def make_timeline(
     rows: Rows,
     clock: Clock,
     shape: tuple[int, int],
@@ -76,8 +76,8 @@ def make_tape(
     *,
     joint_nodes: int = 0,
     typical_rates: np.ndarray | None = None,
-) -> Tape:
-    """`shape` is (owners, subjects). A joint tape has one owner for `joint_nodes` nodes, and gives their aims."""
+) -> Timeline:
+    """`shape` is (owners, subjects). A joint timeline has one owner for `joint_nodes` nodes, and gives their aims."""
     xp = namespace(rows)
     segment = rows.owner * shape[1] + rows.subject
     rows = rows.pick(xp.lexsort((rows.order, rows.tick, segment)))
@@ -134,7 +134,7 @@ def make_tape(
         segment = segment[~idle]
     bounds = np.searchsorted(segment, np.arange(shape[0] * shape[1] + 1)).astype(np.int32)
     tick_length = clock.tick_length_before(columns["tick"])
-    return Tape(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
+    return Timeline(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
 
 
 def _boost(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .filter.gillespie import Proposal
 from .filter.particle_filter import Filter, draw_path, run_filter
 from .lanes import row, shared_any
-from .problem.arrays import Lanes, Problem, Site
+from .problem.arrays import Lanes, Problem, NodeView
 from .problem.paths import Paths, where
 from .problem.rates import PENALTY
 from .status import Capacity, Fault, Status, flag_node
@@ -80,11 +80,11 @@ def find_start(problem: Problem, lanes: Lanes, capacity: Capacity, particles: in
 
 
 def _search_sweep(problem: Problem, paths: Paths, lanes: Lanes, capacity: Capacity, extras: Int[Array, ""]) -> Start:
-    def update(site: Site, paths: Paths) -> tuple[NodePath, tuple[Array, Status]]:
-        blanket = Blanket(problem, site)
-        grid = build_grid(blanket, paths, lanes.branch(site.node, 0), capacity.pieces, extras=extras, thin=False)
+    def update(view: NodeView, paths: Paths) -> tuple[NodePath, tuple[Array, Status]]:
+        blanket = Blanket(problem, view)
+        grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces, extras=extras, thin=False)
         model = Conditional(blanket, paths, lanes.subject, grid)
-        skeleton, fault = ffbs(model, lanes.stream.branch(site.node, 1), explain=True)
+        skeleton, fault = ffbs(model, lanes.stream.branch(view.node, 1), explain=True)
 
         def worst_factor(index: Array, worst: Array) -> Array:
             # With no length, a piece has no survival term that could be mistaken for a penalty.
@@ -98,7 +98,7 @@ def _search_sweep(problem: Problem, paths: Paths, lanes: Lanes, capacity: Capaci
         worst = lax.fori_loop(0, grid.length, worst_factor, model.log_initial(first) + model.log_initial_weight(first))
         invalid = fault >= Fault.EXPLOSION.word
         obstacle = jnp.maximum(
-            jnp.where(invalid, 0, fault), flag_node(~(worst > -PENALTY / 2), Fault.NO_SUPPORT, site.node)
+            jnp.where(invalid, 0, fault), flag_node(~(worst > -PENALTY / 2), Fault.NO_SUPPORT, view.node)
         )
         path = path_from_skeleton(grid, skeleton, paths)
         return path, (obstacle, Status.of(jnp.where(invalid, fault, 0), path[2], grid.needed))

@@ -105,7 +105,7 @@ class Update(eqx.Module):
 def filter_is_exact(layout: Layout, model: Model) -> bool:
     """The particle filter cannot weigh an observed stretch under smooth rates, whose survival term is an integral."""
     smooth = any(isinstance(node.modulation, Smooth) for node in layout.graph.models(model))
-    return not (smooth and layout.tape.held is not None)
+    return not (smooth and layout.timeline.held is not None)
 
 
 def check_method(layout: Layout, model: Model, method: Any) -> None:
@@ -173,7 +173,7 @@ def choose_virtual(layout: Layout, virtual: Any, update: Update | None) -> list[
             )
 
     observations = np.zeros(layout.nodes)
-    for block in layout.evidence.blocks:
+    for block in layout.evidence.groups:
         observations[block.node] += len(block.subject) * (block.marks.log_likelihood is not None)
 
     def default(node: int) -> VirtualJumps:

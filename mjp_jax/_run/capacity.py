@@ -61,13 +61,13 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
     spare = np.maximum(np.maximum(slope, 0) * jumps + base * duration, floor * duration)
     rows = int(layout.rows_by_subject()[batch].max())
     around = max(jumps[blanket].sum() + spare[blanket[0]] for blanket in blankets(layout.graph.parents))
-    boosted = 0 if layout.tape.boost is None else rows
+    boosted = 0 if layout.timeline.boost is None else rows
     return Capacity(with_margin(jumps.max()), round_up(with_margin(around + boosted) + rows))
 
 
 def filter_gaps(layout: Layout, batch: np.ndarray) -> int:
     """The room for a conditional filter's ancestors."""
-    may_pin = layout.joint_tape.aim is not None and not layout.graph.finite
+    may_pin = layout.joint_timeline.aim is not None and not layout.graph.finite
     return int(layout.rows_by_subject(joint=True)[batch].max()) * (MOST_PARTS if may_pin else 1)
 
 

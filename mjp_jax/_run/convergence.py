@@ -65,6 +65,6 @@ def _ticks_by_subject(paths: Paths, node: int, subjects: int) -> np.ndarray:
 
 
 def _forced_ticks(layout: Layout, node: int, subject: int) -> np.ndarray:
-    tape: Any = layout.tape
-    rows = slice(tape.first[node, subject], tape.last[node, subject])
-    return np.zeros(0, int) if tape.forced is None else tape.tick[rows][tape.forced[rows]]
+    timeline: Any = layout.timeline
+    rows = slice(timeline.first[node, subject], timeline.last[node, subject])
+    return np.zeros(0, int) if timeline.forced is None else timeline.tick[rows][timeline.forced[rows]]

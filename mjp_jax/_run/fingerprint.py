@@ -91,12 +91,12 @@ def describe_problem(layout: Layout, model: Model, evidence: Any) -> dict[str, A
 
     data: list[Any] = [layout.subjects.t_min, layout.subjects.t_max]
     likelihoods = [_at_probes(hazard, *states_of([node])) for node, hazard in layout.evidence.hazards]
-    for block in layout.evidence.blocks:
-        marks = block.marks
-        data += [block.node, block.subject, marks.times, marks.values, marks.forced, marks.hold]
+    for placed in layout.evidence.groups:
+        marks = placed.marks
+        data += [placed.node, placed.subject, marks.times, marks.values, marks.forced, marks.hold]
         if marks.log_likelihood is not None and marks.known is None:
             rows = np.linspace(0, len(marks.values) - 1, min(len(marks.values), _MOST_ROWS_PROBED)).astype(int)
-            (states,) = states_of([block.node])
+            (states,) = states_of([placed.node])
             likelihoods.append(
                 _at_probes(
                     marks.log_likelihood,

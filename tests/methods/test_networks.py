@@ -137,8 +137,8 @@ def test_nodes_of_one_round_are_conditionally_independent():
     )
     schedule = make_schedule(graph, range(30), [True] * 30, 8)
     rounds = [
-        {graph.names[schedule.groups[g].blanket[i, 0]] for i in sites}
-        for g, sites in zip(schedule.group, schedule.sites, strict=True)
+        {graph.names[schedule.groups[g].blanket[i, 0]] for i in views}
+        for g, views in zip(schedule.group, schedule.views, strict=True)
     ]
     assert sorted(node for nodes in rounds for node in nodes) == list(range(30))
     assert max(map(len, rounds)) > 2

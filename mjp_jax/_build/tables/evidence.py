@@ -20,7 +20,7 @@ from ..._core.problem.observations import (
 )
 from ..._core.status import Fault, flag
 from ..._spec.evidence import Space
-from ..subjects import Block, Collected
+from ..subjects import PlacedMarks, Collected
 from ..tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
@@ -68,23 +68,23 @@ def make_observations(
 ) -> tuple[Observations, Any]:
     """The observations, and a fault word for what can be checked at once."""
     states, state = space.states, example_state(space.species)
-    merged: dict[tuple, list[Block]] = {}
-    for block in collected.blocks:
-        if (marks := block.marks).log_likelihood is not None and members[0] <= block.node <= members[-1]:
-            merged.setdefault((id(marks.log_likelihood), marks.values.shape[1:], marks.values.dtype), []).append(block)
+    merged: dict[tuple, list[PlacedMarks]] = {}
+    for placed in collected.groups:
+        if (marks := placed.marks).log_likelihood is not None and members[0] <= placed.node <= members[-1]:
+            merged.setdefault((id(marks.log_likelihood), marks.values.shape[1:], marks.values.dtype), []).append(placed)
     parts: list[Any] = []
     entries = []
-    for blocks in merged.values():
-        function, values = blocks[0].marks.log_likelihood, [block.marks.values for block in blocks]
+    for groups in merged.values():
+        function, values = groups[0].marks.log_likelihood, [placed.marks.values for placed in groups]
         assert function is not None
         joined = namespace(values).concatenate(values)
         program = trace_formula(function, example_row(joined), state)
         if states:
             check_tables(
-                program, f"{blocks[0].label}: the likelihood or intensity", _distinct(joined), listed_states(space)
+                program, f"{groups[0].label}: the likelihood or intensity", _distinct(joined), listed_states(space)
             )
         parts.append((program, joined))
-        entries.append(np.concatenate([block.first_entry + np.arange(len(block.subject)) for block in blocks]))
+        entries.append(np.concatenate([placed.first_entry + np.arange(len(placed.subject)) for placed in groups]))
     hazards = [
         (node, trace_formula(hazard, state)) for node, hazard in collected.hazards if members[0] <= node <= members[-1]
     ]
@@ -111,11 +111,11 @@ def make_observations(
     if lenient or not hazards:
         return TableObservations(table, rows_of(everything, 0), None, None), fault
     intensities = [jnp.ones((1, states))]
-    for (block, *_), own in zip(merged.values(), entries, strict=True):
+    for (placed, *_), own in zip(merged.values(), entries, strict=True):
         values = (
             1.0
-            if block.marks.intensity is None
-            else _tabulate_hazard(trace_formula(block.marks.intensity, state), states)
+            if placed.marks.intensity is None
+            else _tabulate_hazard(trace_formula(placed.marks.intensity, state), states)
         )
         intensities.append(jnp.broadcast_to(values, (len(own), states)))
     return TableObservations(table, rows_of(everything, 0), totals, jnp.concatenate(intensities)), fault

@@ -15,18 +15,18 @@ def forecast(
     problem: Problem, paths: Paths, lanes: Lanes, jump_limit: Int[Array, ""], *, thinning: bool = False
 ) -> tuple[Paths, Status]:
     """Continues paths that have no jump after the last observation."""
-    tape = problem.forecast_tape
-    if tape is None:
+    timeline = problem.forecast_timeline
+    if timeline is None:
         return paths, Status.of()
-    first, last = tape.span(0, lanes.subject)
+    first, last = timeline.span(0, lanes.subject)
 
     def cross(index: Array, walkers: Walkers) -> Walkers:
         start, row = (jnp.minimum(first + index + step, last) for step in (0, 1))
         gap = Gap(
-            tape,
+            timeline,
             row,
-            take(tape.tick, start),
-            take(tape.tick, row),
+            take(timeline.tick, start),
+            take(timeline.tick, row),
             lanes.subject,
             lanes.stream.branch(index),
             positions(1),

@@ -1,4 +1,4 @@
-"""Simulates the whole network, jump by jump, from one row of a tape to the next.
+"""Simulates the whole network, jump by jump, from one row of a timeline to the next.
 
 The same loop serves forward simulation, forecasts, the particles of a filter, and the replay of one of them.
 """
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, select, shared_any, smallest, take, total
-from ..problem.arrays import Problem, Tape
+from ..problem.arrays import Problem, Timeline
 from ..problem.network import Member, NetworkState, map_family, map_nodes
 from ..problem.paths import Paths, while_appending
 from ..problem.rates import When, where
@@ -26,9 +26,9 @@ _PATIENCE, _HOPELESS = 2**18, 16
 
 
 class Gap(NamedTuple):
-    """The stretch of a tape that leads up to `row`, or a part of it that ends in a pin."""
+    """The stretch of a timeline that leads up to `row`, or a part of it that ends in a pin."""
 
-    tape: Tape
+    timeline: Timeline
     row: Int[Array, " lanes"]
     start: Int[Array, " lanes"]
     stop: Int[Array, " lanes"]
@@ -41,24 +41,24 @@ class Gap(NamedTuple):
 
     @property
     def entry(self) -> Int[Array, " lanes"]:
-        return take(self.tape.entry, self.row) * self.reaches_row
+        return take(self.timeline.entry, self.row) * self.reaches_row
 
     @property
     def forced(self) -> Bool[Array, " lanes"]:
-        if self.tape.forced is None:
+        if self.timeline.forced is None:
             return jnp.zeros_like(self.row, bool)
-        return take(self.tape.forced, self.row) & self.reaches_row
+        return take(self.timeline.forced, self.row) & self.reaches_row
 
     def aim(self, member: Member, tick: Int[Array, "..."]) -> Aim:
-        time_left = jnp.maximum(self.stop - tick, 1) * self.tape.tick_length_at(self.row)
-        if self.tape.aim is None or self.tape.aim_delay is None:
+        time_left = jnp.maximum(self.stop - tick, 1) * self.timeline.tick_length_at(self.row)
+        if self.timeline.aim is None or self.timeline.aim_delay is None:
             return Aim((jnp.array(-1),) * member.family.width, time_left)
-        _, nodes, width = self.tape.aim.shape
+        _, nodes, width = self.timeline.aim.shape
         place = self.row * nodes + member.node
-        state = tuple(take(self.tape.aim, place * width + part) for part in range(member.family.width))
+        state = tuple(take(self.timeline.aim, place * width + part) for part in range(member.family.width))
         if self.pin is not None:
             state = tuple(jnp.where(pin < 0, own, pin) for own, pin in zip(state, self.pin[member.node], strict=False))
-        return Aim(state, time_left + take(self.tape.aim_delay, place) * self.reaches_row)
+        return Aim(state, time_left + take(self.timeline.aim_delay, place) * self.reaches_row)
 
 
 class Proposal(NamedTuple):
@@ -88,7 +88,7 @@ def _channel_rates(problem: Problem, gap: Gap, proposal: Proposal, member: Membe
     exits, changes = member.exits(when), member.family.rates.changes
     rates = proposed = jnp.broadcast_to(exits.bounds, (len(exits.bounds), *tick.shape))
     aim = gap.aim(member, tick)
-    if proposal.guided and changes is not None and gap.tape.aim is not None:
+    if proposal.guided and changes is not None and gap.timeline.aim is not None:
         there = tuple(
             jnp.where(wanted >= 0, wanted, count) for wanted, count in zip(aim.state, member.state, strict=True)
         )
@@ -100,8 +100,8 @@ def _channel_rates(problem: Problem, gap: Gap, proposal: Proposal, member: Membe
         proposed = jnp.where(
             proposal.effort > 0, search_rates(changes, rates, member.state, aim, member.node, search), proposed
         )
-    if gap.tape.held is not None:
-        proposed = jnp.where(take(gap.tape.held, gap.row * problem.nodes + member.node), 0, proposed)
+    if gap.timeline.held is not None:
+        proposed = jnp.where(take(gap.timeline.held, gap.row * problem.nodes + member.node), 0, proposed)
     hazard = member.family.observations.hazard(member.index, member.state) + total(rates - proposed)
     return rates, proposed, hazard
 
@@ -110,18 +110,18 @@ def cross_gap(
     problem: Problem, gap: Gap, walkers: Walkers, proposal: Proposal, reference: Reference | None = None
 ) -> tuple[Walkers, Int[Array, "particles lanes"]]:
     """The walkers just before the row, with their importance weights, and how many jumps each made."""
-    stop, tick_length = gap.stop, gap.tape.tick_length_at(gap.row)
+    stop, tick_length = gap.stop, gap.timeline.tick_length_at(gap.row)
     timing, detail = gap.stream.branch(0), gap.stream.branch(1)
-    tilted = proposal.effort is not None or (proposal.guided and gap.tape.aim is not None)
+    tilted = proposal.effort is not None or (proposal.guided and gap.timeline.aim is not None)
     weighted = (
         tilted
-        or gap.tape.held is not None
+        or gap.timeline.held is not None
         or any(family.observations.hazards is not None for family in problem.families)
     )
 
     def step(carry: tuple) -> tuple:
         (states, log_weights, fault, cursors, record), tick, made, live, index = carry
-        when = problem.when(gap.tape, gap.row, tick, gap.subject)
+        when = problem.when(gap.timeline, gap.row, tick, gap.subject)
         by_family = [
             map_family(family, lambda member: _channel_rates(problem, gap, proposal, member, when, tick), states)
             for family in problem.families
@@ -137,7 +137,7 @@ def cross_gap(
         new_tick = jnp.where(fires, tick + wait, stop)
         chosen = fires & (positions(len(rates), 2) == pick(weights, which))
 
-        then = problem.when(gap.tape, gap.row, new_tick, gap.subject)
+        then = problem.when(gap.timeline, gap.row, new_tick, gap.subject)
         fire = functools.partial(_fire, then, detail.uniforms(index, gap.particle), states)
         outcomes = [
             map_family(family, fire, states, part)
@@ -232,24 +232,24 @@ def record_change(
 def observe(problem: Problem, gap: Gap, walkers: Walkers, reference: Reference | None = None) -> Walkers:
     """Weighs the walkers by the row's observation, and makes the jump that it forces, if any."""
     states, log_weights, fault, cursors, record = walkers
-    entry, observed = gap.entry, take(gap.tape.node, gap.row)
-    when = problem.when(gap.tape, gap.row, gap.stop, gap.subject)
+    entry, observed = gap.entry, take(gap.timeline.node, gap.row)
+    when = problem.when(gap.timeline, gap.row, gap.stop, gap.subject)
 
     def at_node(member: Member) -> tuple:
         here, observations, state = observed == member.node, member.family.observations, member.state
         own_entry = jnp.where(here, entry, 0)
         log_weight = observations.log_likelihood(own_entry, state)
         word = observations.fault(member.node, member.index, own_entry, state)
-        if gap.tape.forced is not None:
+        if gap.timeline.forced is not None:
             exits, target = member.exits(when), gap.aim(member, gap.stop).state
             log_rate = exits.log_rate(tuple(jnp.maximum(part, 0) for part in target))
-            if gap.tape.open_ended is not None:
+            if gap.timeline.open_ended is not None:
                 drawn = exits.unthinned(gap.forced).jump(gap.stream.branch(3).uniforms(gap.particle))
                 if reference is not None and cursors is not None:
                     slot = jnp.minimum(cursors[member.node] + 1, reference.paths.capacity)
                     followed = reference.paths.state_at(member.node, slot)[: len(drawn)]
                     drawn = where(reference.follows, tuple(followed), drawn)
-                open_ended = take(gap.tape.open_ended, gap.row)
+                open_ended = take(gap.timeline.open_ended, gap.row)
                 target = where(open_ended, where(exits.live > 0, drawn, state), target)
                 log_rate = jnp.where(open_ended, jnp.log(exits.live), log_rate)
             log_weight += jnp.where(here & gap.forced, log_rate, 0)
@@ -263,7 +263,7 @@ def observe(problem: Problem, gap: Gap, walkers: Walkers, reference: Reference |
         live &= ~largest(missed.reshape(-1, *live.shape))
     if cursors is not None:
         cursors = cursors + (gap.forced & (positions(problem.nodes) == observed))
-    if record is not None and gap.tape.forced is not None:
+    if record is not None and gap.timeline.forced is not None:
         record = record_change(record, gap.stop, states[:, :, 0], new_states[:, :, 0])
     log_weights = jnp.where(live, log_weights + total(terms), -jnp.inf)
     return Walkers(new_states, log_weights, jnp.maximum(fault, jnp.where(live, largest(words), 0)), cursors, record)

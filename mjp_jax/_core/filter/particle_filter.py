@@ -37,22 +37,25 @@ class Filter(NamedTuple):
     parts: Int[Array, ""] | None = None  # into how many blocks the reference pins each gap that has an aim
 
     def gap(self, index: Int[Array, ""], particle: Array) -> Gap:
-        tape = self.problem.joint_tape
-        assert tape is not None
-        first, last = tape.span(0, self.lanes.subject)
+        timeline = self.problem.joint_timeline
+        assert timeline is not None
+        first, last = timeline.span(0, self.lanes.subject)
         step = index if self.parts is None else index // self.parts
         row = jnp.minimum(first + step, last)
-        start, stop = jnp.where(step > 0, take(tape.tick, jnp.clip(first + step - 1, 0, last)), 0), take(tape.tick, row)
+        start, stop = (
+            jnp.where(step > 0, take(timeline.tick, jnp.clip(first + step - 1, 0, last)), 0),
+            take(timeline.tick, row),
+        )
         stream = self.lanes.stream.branch(0, index)
-        gap = Gap(tape, row, start, stop, self.lanes.subject, stream, particle, self.jump_limit)
+        gap = Gap(timeline, row, start, stop, self.lanes.subject, stream, particle, self.jump_limit)
         if self.parts is None:
             return gap
 
-        assert self.reference is not None and tape.aim is not None
+        assert self.reference is not None and timeline.aim is not None
         part, counted = index % self.parts, np.zeros((self.problem.nodes, 1, 1), bool)
         for family in self.problem.families:
             counted[list(family.nodes)] = not family.states
-        pinned = counted & (jnp.moveaxis(tape.aim[row], 0, -1) >= 0) & (stop - start > 1)
+        pinned = counted & (jnp.moveaxis(timeline.aim[row], 0, -1) >= 0) & (stop - start > 1)
         cuts = jnp.maximum(self.parts - 1, 1)
         offset, _ = self.lanes.stream.branch(4).uniforms(step)
 
@@ -72,13 +75,13 @@ class Filter(NamedTuple):
 
     @property
     def horizon(self) -> Int[Array, " lanes"]:
-        assert self.problem.joint_tape is not None
-        return take(self.problem.joint_tape.tick, self.problem.joint_tape.span(0, self.lanes.subject)[1])
+        assert self.problem.joint_timeline is not None
+        return take(self.problem.joint_timeline.tick, self.problem.joint_timeline.span(0, self.lanes.subject)[1])
 
     @property
     def gaps(self) -> Int[Array, ""]:
-        assert self.problem.joint_tape is not None
-        first, last = self.problem.joint_tape.span(0, self.lanes.subject)
+        assert self.problem.joint_timeline is not None
+        first, last = self.problem.joint_timeline.span(0, self.lanes.subject)
         return (shared_max(last - first) + 1) * (1 if self.parts is None else shared_max(self.parts))
 
 
@@ -229,8 +232,8 @@ def conditional_smc(
     """`shared` is a stream that all lanes have in common. The capacity's pieces must hold MOST_PARTS for each row."""
     # A guided particle's weight counts its thinned candidates, which the reference does not have.
     guided, parts = guided and not problem.smooth, None
-    assert problem.joint_tape is not None
-    if guided and problem.joint_tape.aim is not None and not all(family.states for family in problem.families):
+    assert problem.joint_timeline is not None
+    if guided and problem.joint_timeline.aim is not None and not all(family.states for family in problem.families):
         # The guide is only good over a short time. So most sweeps also hold the path at a few random times.
         parts = jnp.array(_PARTS, jnp.int32)[jnp.ceil(shared.uniforms(0)[0] * len(_PARTS)).astype(int) - 1]
     filter_ = Filter(problem, lanes, particles, Proposal(guided), jump_limit, paths, parts)

@@ -1,6 +1,6 @@
 """Independent draws of whole paths for a finite network, given its marginal model.
 
-States at the tape's rows are drawn backward. Between two rows the path is a bridge: from state a, with r ticks left
+States at the timeline's rows are drawn backward. Between two rows the path is a bridge: from state a, with r ticks left
 until state b, the chance that no jump has yet happened is proportional to exp(-Q(a) waited) P(r)[a, b]. That rises
 with r, so r is found bit by bit from the matrices P(2 ** j). The cost follows the true jumps, however stiff the rates.
 """
@@ -34,8 +34,8 @@ from .marginal import Dynamics, Plan, Steps, digits, forward, initial_law, step_
 
 def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "levels states states regimes"]:
     """The transition matrices over 1, 2, 4, ... ticks."""
-    assert problem.joint_tape is not None
-    one_tick = exponential(model.generators * problem.joint_tape.tick_length_at(plan.regime_row))
+    assert problem.joint_timeline is not None
+    one_tick = exponential(model.generators * problem.joint_timeline.tick_length_at(plan.regime_row))
     levels = 31 if jnp.result_type(int).itemsize == 4 else 53
     states = model.doubtful.shape[1]
     return lax.scan(lambda matrices, _: (squared(matrices), matrices[:states, :states]), one_tick, length=levels)[1]
@@ -70,18 +70,18 @@ def draw_paths(
     jump_limit: Array,
 ) -> tuple[Paths, Status]:
     """Paths up to the last observation."""
-    tape = problem.joint_tape
-    assert tape is not None
+    timeline = problem.joint_timeline
+    assert timeline is not None
     by_node, size = jnp.asarray(digits(problem)), model.doubtful.shape[1]
     _, log_alphas, fault = forward(problem, model, steps, initial_law(problem, steps.subject))
     visited, log_chances = _states_at_rows(log_alphas, model.matrices.log, steps, stream.branch(0))
     count, lanes = steps.row.shape
-    stops = take(tape.tick, steps.row)
+    stops = take(timeline.tick, steps.row)
     starts = jnp.concatenate([jnp.zeros_like(stops[:1]), stops[:-1]])
     forced = steps.matrix >= len(plan.gap_regime)
     regimes = take(plan.gap_regime, jnp.where(forced, 0, steps.matrix))
     chances = jnp.exp(
-        log_chances + take(model.common_hazard, regimes) * (stops - starts) * tape.tick_length_at(steps.row)
+        log_chances + take(model.common_hazard, regimes) * (stops - starts) * timeline.tick_length_at(steps.row)
     )
     generators, regime_count = model.generators, model.generators.shape[-1]
 
@@ -89,7 +89,7 @@ def draw_paths(
         return take(generators, (source * len(generators) + target) * regime_count + regime)
 
     def log_stay(state: Array, ticks: Array, regime: Array) -> Array:
-        return rate(state, state, regime) * tape.tick_length_at(take(plan.regime_row, regime)) * ticks
+        return rate(state, state, regime) * timeline.tick_length_at(take(plan.regime_row, regime)) * ticks
 
     def jumps_again(state: Array, goal: Array, ticks: Array, regime: Array, chance: Array, uniform: Array) -> Array:
         can_leave = (ticks > 1) & (rate(state, state, regime) < 0)

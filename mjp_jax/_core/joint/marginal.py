@@ -1,6 +1,6 @@
 """The likelihood of the evidence with the paths summed out, for a finite network taken as one process.
 
-Between rows of the joint tape the process has a constant generator, so the rows form a hidden Markov model. Evidence
+Between rows of the joint timeline the process has a constant generator, so the rows form a hidden Markov model. Evidence
 that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
 """
 
@@ -36,7 +36,7 @@ class Steps(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The distinct matrices that a tape needs. In a regime, the rates and the observed nodes are the same."""
+    """The distinct matrices that a timeline needs. In a regime, the rates and the observed nodes are the same."""
 
     regime_row: Int[Array, " regimes"]
     gap_regime: Int[Array, " gaps"]
@@ -62,10 +62,10 @@ class Dynamics(NamedTuple):
 
 
 def dynamics(problem: Problem, plan: Plan) -> Dynamics:
-    tape, by_node = problem.joint_tape, digits(problem)
-    assert tape is not None
+    timeline, by_node = problem.joint_timeline, digits(problem)
+    assert timeline is not None
     nodes, states = by_node.shape
-    when = When(tape.epoch, plan.regime_row, None)
+    when = When(timeline.epoch, plan.regime_row, None)
 
     def of_node(member: Member) -> tuple[Array, Array]:
         target = (jnp.asarray(by_node)[member.node][None, :, None],)
@@ -75,9 +75,11 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
     rates, hazards = map_nodes(problem, of_node, jnp.asarray(by_node)[:, None, :, None, None])
     differ = by_node[:, :, None] != by_node[:, None, :]
     rates = jnp.where((differ & (differ.sum(0) == 1))[..., None], rates, 0)
-    held = jnp.zeros((nodes, 1, 1, 1), bool) if tape.held is None else tape.held[plan.regime_row].T[:, None, None]
+    held = (
+        jnp.zeros((nodes, 1, 1, 1), bool) if timeline.held is None else timeline.held[plan.regime_row].T[:, None, None]
+    )
     moves, common = jnp.where(held, 0, rates).sum(0), jnp.zeros(len(plan.regime_row))
-    if tape.held is not None or any(family.observations.hazards is not None for family in problem.families):
+    if timeline.held is not None or any(family.observations.hazards is not None for family in problem.families):
         leak = jnp.where(held, rates, 0).sum((0, 2)) + hazards.sum(0)[:, 0]
         common = lax.stop_gradient(leak.min(0))
         moves = jnp.pad(jnp.concatenate([moves, (leak - common)[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
@@ -129,9 +131,9 @@ class Filtered(NamedTuple):
 
 
 def forward(problem: Problem, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
-    tape = problem.joint_tape
-    assert tape is not None
-    entry, observed = take(tape.entry, steps.row)[:, None], take(tape.node, steps.row)[:, None]
+    timeline = problem.joint_timeline
+    assert timeline is not None
+    entry, observed = take(timeline.entry, steps.row)[:, None], take(timeline.node, steps.row)[:, None]
 
     def of_node(member: Member) -> Scaled:
         assert isinstance(member.family.observations, TableObservations)

@@ -30,7 +30,7 @@ class Ruler(NamedTuple):
         return self.elapsed[segment] + (ticks - self.ticks[segment]) * self.tick_length[segment]
 
 
-class Tape(NamedTuple):
+class Timeline(NamedTuple):
     """Every moment that is fixed in advance, in order, for each owner (a node, or the whole network) and subject.
 
     `tick`, `entry`, `node` and `forced` say what happens at a row. The other columns describe the stretch that
@@ -43,7 +43,9 @@ class Tape(NamedTuple):
     entry: Int[Array, " rows"]
     node: Int[Array, " rows"]
     forced: Bool[Array, " rows"] | None  # the node jumps exactly here
-    held: Bool[Array, "rows columns"] | None  # the node is seen not to jump; on a joint tape, a column for each node
+    held: (
+        Bool[Array, "rows columns"] | None
+    )  # the node is seen not to jump; on a joint timeline, a column for each node
     epoch: Int[Array, "rows calendars"] | None
     tick_length: Float[Array, " #rows"]
     boost: Float[Array, " rows"] | None  # extra virtual rate where evidence forces a jump into a short gap
@@ -86,7 +88,7 @@ class Dependants(eqx.Module):
     family: int = eqx.field(static=True)
 
 
-class Site(eqx.Module):
+class NodeView(eqx.Module):
     """One node and its Markov blanket, padded to the shape of its group. Slot 0 is the node itself."""
 
     member: Int[Array, ""]
@@ -106,9 +108,9 @@ class Site(eqx.Module):
 class Schedule(NamedTuple):
     """Rounds of updates. The nodes of a round have one shape and one colour, and are updated together."""
 
-    groups: tuple[Site, ...]  # stacked along a leading axis
+    groups: tuple[NodeView, ...]  # stacked along a leading axis
     group: Int[Array, " rounds"]
-    sites: Int[Array, "rounds together"]
+    views: Int[Array, "rounds together"]
 
 
 class Virtual(NamedTuple):
@@ -137,9 +139,9 @@ class Problem(eqx.Module):
     hidden: Schedule | None  # nodes that are not observed throughout
     everyone: Schedule
     virtual: Virtual
-    tape: Tape  # one owner for each node, up to the last observation
-    joint_tape: Tape | None  # the same for the whole network
-    forecast_tape: Tape | None  # from the last observation to the end
+    timeline: Timeline  # one owner for each node, up to the last observation
+    joint_timeline: Timeline | None  # the same for the whole network
+    forecast_timeline: Timeline | None  # from the last observation to the end
     ruler: Ruler
     origin: Float[Array, " subjects"]
     end: Int[Array, " subjects"]
@@ -158,9 +160,11 @@ class Problem(eqx.Module):
     def smooth(self) -> bool:
         return any(family.rates.smooth for family in self.families)
 
-    def when(self, tape: Tape, row: Int[Array, "..."], tick: Int[Array, "..."], subject: Int[Array, "..."]) -> When:
+    def when(
+        self, timeline: Timeline, row: Int[Array, "..."], tick: Int[Array, "..."], subject: Int[Array, "..."]
+    ) -> When:
         time = take(self.origin, subject) + self.ruler.to_elapsed(tick) if self.smooth else None
-        return When(tape.epoch, row, time)
+        return When(timeline.epoch, row, time)
 
 
 class Lanes(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import row
-from ..problem.arrays import Dependants, Problem, Site
+from ..problem.arrays import Dependants, Problem, NodeView
 from ..problem.rates import Exits, State, When
 
 _UNROLLED_CHILDREN = 4
@@ -52,12 +52,12 @@ def read_supposing(
 class Blanket:
     """Made once for an update, outside its loops."""
 
-    def __init__(self, problem: Problem, site: Site) -> None:
-        self.problem, self.site = problem, site
-        self.family = problem.families[site.family]
-        self.handle = self.family.rates.handle(site.member)
-        self.virtual = problem.virtual.of(site.node)
-        self._children = [(bundle.family, self._open(bundle)) for bundle in site.children]
+    def __init__(self, problem: Problem, view: NodeView) -> None:
+        self.problem, self.view = problem, view
+        self.family = problem.families[view.family]
+        self.handle = self.family.rates.handle(view.member)
+        self.virtual = problem.virtual.of(view.node)
+        self._children = [(bundle.family, self._open(bundle)) for bundle in view.children]
 
     def _open(self, bundle: Dependants) -> Child:
         handles = jax.vmap(self.problem.families[bundle.family].rates.handle)(bundle.member)
@@ -73,14 +73,14 @@ class Blanket:
     @property
     def thins(self) -> bool:
         """Whether the node or one of its children has smoothly changing rates."""
-        families = [self.site.family, *(family for family, _ in self._children)]
+        families = [self.view.family, *(family for family, _ in self._children)]
         return any(self.problem.families[family].rates.smooth for family in families)
 
     def own_state(self, states: Int[Array, "slots width lanes"]) -> State:
         return tuple(states[0, : self.family.width])
 
     def _parents(self, states: Int[Array, "slots width lanes"]) -> list[State]:
-        return [read(states, slot) for slot in self.site.parents]
+        return [read(states, slot) for slot in self.view.parents]
 
     def exits(self, when: When, states: Int[Array, "slots width lanes"], own: State) -> Exits:
         return self.family.rates.at(self.handle, when, self._parents(states), own)

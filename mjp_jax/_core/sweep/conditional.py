@@ -29,14 +29,14 @@ _LEAST_PRODUCT_STATES, _MOST_PRODUCT_CONTEXTS = 5, 24
 class PieceStep:
     def __init__(self, blanket: Blanket, subject: Int[Array, " lanes"], piece: Piece) -> None:
         self._blanket, self._piece = blanket, piece
-        tape = blanket.problem.tape
-        tape_row = piece.code >> ROW_SHIFT
+        timeline = blanket.problem.timeline
+        timeline_row = piece.code >> ROW_SHIFT
         self.moves = piece.moves
-        self.when = blanket.problem.when(tape, tape_row, piece.stop, subject)
-        self.duration = (piece.stop - piece.start) * tape.tick_length_at(tape_row)
-        self._entry = jnp.where(piece.code & AT_ROW > 0, take(tape.entry, tape_row), 0)
-        self._held = None if tape.held is None else take(tape.held, tape_row)
-        self._forced = None if tape.forced is None else piece.code & FORCED > 0
+        self.when = blanket.problem.when(timeline, timeline_row, piece.stop, subject)
+        self.duration = (piece.stop - piece.start) * timeline.tick_length_at(timeline_row)
+        self._entry = jnp.where(piece.code & AT_ROW > 0, take(timeline.entry, timeline_row), 0)
+        self._held = None if timeline.held is None else take(timeline.held, timeline_row)
+        self._forced = None if timeline.forced is None else piece.code & FORCED > 0
 
     def exits(self, state: State) -> Exits:
         return self._blanket.exits(self.when, self._piece.before, state)
@@ -61,7 +61,7 @@ class PieceStep:
     def own_log_potential(self, state: State, *, differentiable: bool = False) -> Float[Array, "..."]:
         """The potential without the children."""
         observations, exits = self._blanket.family.observations, self.exits(state)
-        hazard = exits.bound + self._spare(exits) + observations.hazard(self._blanket.site.member, state)
+        hazard = exits.bound + self._spare(exits) + observations.hazard(self._blanket.view.member, state)
         log_likelihood = observations.log_likelihood(self._entry, state, differentiable=differentiable)
         return log_likelihood - self.duration * hazard + self._log_thinned(exits, 0)
 
@@ -113,29 +113,29 @@ class PieceStep:
         return where(jumps, exits.jump((pick, leave), jumps & self.moves), state)
 
     def fault(self, state: State) -> Int[Array, "..."]:
-        blanket, site = self._blanket, self._blanket.site
-        if blanket.family.tabulated and all(blanket.problem.families[c.family].tabulated for c in site.children):
+        blanket, view = self._blanket, self._blanket.view
+        if blanket.family.tabulated and all(blanket.problem.families[c.family].tabulated for c in view.children):
             return jnp.zeros((), jnp.int32)
 
         def of_child(child: Child, exits: Exits) -> Int[Array, "..."]:
-            return jnp.where(child.present, exits.fault(site.blanket[child.place]), 0)
+            return jnp.where(child.present, exits.fault(view.blanket[child.place]), 0)
 
         exits = self.exits(state)
         words = [
-            exits.fault(site.node),
+            exits.fault(view.node),
             flag_node(
                 blanket.virtual.too_low(exits.bound) & (True if self._held is None else ~self._held),
                 Fault.LOW_UNIFORMIZATION,
-                site.node,
+                view.node,
             ),
-            blanket.family.observations.fault(site.node, site.member, self._entry, state),
+            blanket.family.observations.fault(view.node, view.member, self._entry, state),
             *(largest(words) for words in blanket.map_children(of_child, self.when, self._piece.before, state)),
         ]
         return functools.reduce(jnp.maximum, words)
 
     def dead_end(self, where: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
-        ahead = take(self._blanket.problem.tape.entry, self.when.row)
-        unexplained = flag_node(where, Fault.NO_SUPPORT, self._blanket.site.node)
+        ahead = take(self._blanket.problem.timeline.entry, self.when.row)
+        unexplained = flag_node(where, Fault.NO_SUPPORT, self._blanket.view.node)
         return jnp.where(ahead > 0, flag(where, Fault.IMPOSSIBLE, ahead), unexplained)
 
 
@@ -164,26 +164,26 @@ class Conditional:
         return Kernels(jnp.exp(log_rates - log_scale), jnp.exp(log_scale), ~faint(log_rates - log_scale).any())
 
     def _initial_parents(self) -> list[State]:
-        return [read(self._first_states, node) for node in self._blanket.site.initial_parents]
+        return [read(self._first_states, node) for node in self._blanket.view.initial_parents]
 
     def log_initial(self, state: State) -> Float[Array, "..."]:
         initial = self._blanket.family.initial
-        return initial.log_prob(self._blanket.site.member, self._subject, self._initial_parents(), state)
+        return initial.log_prob(self._blanket.view.member, self._subject, self._initial_parents(), state)
 
     def draw_initial(self, stream: Stream) -> State:
         return self._blanket.family.initial.draw(
-            self._blanket.site.member, self._subject, self._initial_parents(), stream
+            self._blanket.view.member, self._subject, self._initial_parents(), stream
         )
 
     def log_initial_weight(self, state: State) -> Float[Array, "..."]:
         """The chance of the first states of the nodes whose initial law depends on this one."""
-        site = self._blanket.site
+        view = self._blanket.view
 
         def of_child(child: Dependants) -> Float[Array, "..."]:
             family = self._blanket.problem.families[child.family]
-            parents = [read_supposing(self._first_states, node, node == site.node, state) for node in child.parents]
+            parents = [read_supposing(self._first_states, node, node == view.node, state) for node in child.parents]
             first = read(self._first_states, child.place)[: family.width]
             return jnp.where(child.present, family.initial.log_prob(child.member, self._subject, parents, first), 0)
 
         nothing = jnp.zeros(jnp.broadcast_shapes(state[0].shape, self._subject.shape))
-        return sum((total(for_each(of_child, bundle)) for bundle in site.initial_children), nothing)
+        return sum((total(for_each(of_child, bundle)) for bundle in view.initial_children), nothing)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..problem.arrays import Lanes, Problem, Site
+from ..problem.arrays import Lanes, Problem, NodeView
 from ..problem.network import log_first_states
 from ..problem.paths import Paths
 from ..status import Status
@@ -25,8 +25,8 @@ _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def without_virtual_jumps(problem: Problem) -> Problem:
-    replacement = (jax.tree.map(jnp.zeros_like, problem.virtual), problem.tape._replace(boost=None))
-    return eqx.tree_at(lambda tree: (tree.virtual, tree.tape), problem, replacement)
+    replacement = (jax.tree.map(jnp.zeros_like, problem.virtual), problem.timeline._replace(boost=None))
+    return eqx.tree_at(lambda tree: (tree.virtual, tree.timeline), problem, replacement)
 
 
 def cut_into_pieces(
@@ -35,8 +35,8 @@ def cut_into_pieces(
     """A grid for every node, stacked by group. With `thin`, smooth rates get their rejected candidates."""
     problem = without_virtual_jumps(problem)
 
-    def cut(site: Site) -> Grid:
-        return build_grid(Blanket(problem, site), paths, lanes.branch(site.node), capacity, thin=thin)
+    def cut(view: NodeView) -> Grid:
+        return build_grid(Blanket(problem, view), paths, lanes.branch(view.node), capacity, thin=thin)
 
     grids = tuple(jax.vmap(cut)(group) for group in problem.everyone.groups)
     status = Status.of()
@@ -45,7 +45,7 @@ def cut_into_pieces(
     return grids, status
 
 
-def map_pieces(problem: Problem, site: Site, grid: Grid, subject: Int[Array, " lanes"], function: Callable) -> Any:
+def map_pieces(problem: Problem, view: NodeView, grid: Grid, subject: Int[Array, " lanes"], function: Callable) -> Any:
     """`function(blanket, step, piece)` on all of a node's pieces at once, laid out as lanes.
 
     Padding becomes pieces of no length in the first state, where the user's functions are known to be finite.
@@ -59,7 +59,7 @@ def map_pieces(problem: Problem, site: Site, grid: Grid, subject: Int[Array, " l
         after=jnp.where(real[:, None, None], piece.after, first),
     )
     piece = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), piece)
-    blanket = Blanket(without_virtual_jumps(problem), site)
+    blanket = Blanket(without_virtual_jumps(problem), view)
     return function(blanket, PieceStep(blanket, jnp.tile(subject, rows), piece), piece)
 
 
@@ -94,5 +94,5 @@ def log_density(
 
     value = log_first_states(problem, subject, first_states[:, :, None])[0]
     for group, grid in zip(problem.everyone.groups, grids, strict=True):
-        value += jax.vmap(lambda site, grid: map_pieces(problem, site, grid, subject, of_pieces))(group, grid).sum(0)
+        value += jax.vmap(lambda view, grid: map_pieces(problem, view, grid, subject, of_pieces))(group, grid).sum(0)
     return value

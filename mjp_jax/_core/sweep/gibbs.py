@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..lanes import with_row
-from ..problem.arrays import Lanes, Problem, Schedule, Site
+from ..problem.arrays import Lanes, Problem, Schedule, NodeView
 from ..problem.paths import Paths
 from ..rng import Stream
 from ..status import Capacity, Status
@@ -29,18 +29,18 @@ def path_from_skeleton(grid: Grid, skeleton: Int[Array, "rows width lanes"], pat
 
 
 def update_node(
-    problem: Problem, site: Site, paths: Paths, lanes: Lanes, sampler: SkeletonSampler, capacity: Capacity
+    problem: Problem, view: NodeView, paths: Paths, lanes: Lanes, sampler: SkeletonSampler, capacity: Capacity
 ) -> tuple[NodePath, Status]:
-    blanket = Blanket(problem, site)
-    grid = build_grid(blanket, paths, lanes.branch(site.node, 0), capacity.pieces)
-    skeleton, fault = sampler(Conditional(blanket, paths, lanes.subject, grid), lanes.stream.branch(site.node, 1))
+    blanket = Blanket(problem, view)
+    grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces)
+    skeleton, fault = sampler(Conditional(blanket, paths, lanes.subject, grid), lanes.stream.branch(view.node, 1))
     path = path_from_skeleton(grid, skeleton, paths)
     return path, Status.of(jnp.maximum(fault, grid.fault), path[2], grid.needed)
 
 
 def run_schedule(
     schedule: Schedule,
-    update: Callable[[Site, Paths], tuple[NodePath, Any]],
+    update: Callable[[NodeView, Paths], tuple[NodePath, Any]],
     paths: Paths,
     report: Any,
     order: Int[Array, " rounds"] | None = None,
@@ -50,17 +50,17 @@ def run_schedule(
     Each group is compiled once, however many nodes it has.
     """
 
-    def run_group(group: Site, members: Int[Array, " together"], paths: Paths) -> tuple[Array, NodePath, Any]:
+    def run_group(group: NodeView, members: Int[Array, " together"], paths: Paths) -> tuple[Array, NodePath, Any]:
         if len(members) == 1:
-            site = jax.tree.map(lambda leaf: leaf[members[0]], group)
-            return jax.tree.map(lambda leaf: leaf[None], (site.node, *update(site, paths)))
-        sites = jax.tree.map(lambda leaf: leaf[members], group)
-        return sites.blanket[:, 0], *jax.vmap(lambda site: update(site, paths))(sites)
+            view = jax.tree.map(lambda leaf: leaf[members[0]], group)
+            return jax.tree.map(lambda leaf: leaf[None], (view.node, *update(view, paths)))
+        views = jax.tree.map(lambda leaf: leaf[members], group)
+        return views.blanket[:, 0], *jax.vmap(lambda view: update(view, paths))(views)
 
     def run_round(carry: tuple[Paths, Any], index: Int[Array, ""]) -> tuple[tuple[Paths, Any], None]:
         paths, report = carry
         branches = [functools.partial(run_group, group) for group in schedule.groups]
-        nodes, new, reports = lax.switch(schedule.group[index], branches, schedule.sites[index], paths)
+        nodes, new, reports = lax.switch(schedule.group[index], branches, schedule.views[index], paths)
         if len(nodes) == 1:
             paths = Paths(*(with_row(old, nodes[0], part[0]) for old, part in zip(paths, new, strict=True)))
         else:
@@ -83,8 +83,8 @@ def gibbs_sweep(
     if problem.hidden is None:
         return paths, Status.of()
 
-    def update(site: Site, paths: Paths) -> tuple[NodePath, Status]:
-        return update_node(problem, site, paths, lanes, samplers(problem.families[site.family].states), capacity)
+    def update(view: NodeView, paths: Paths) -> tuple[NodePath, Status]:
+        return update_node(problem, view, paths, lanes, samplers(problem.families[view.family].states), capacity)
 
     rounds = len(problem.hidden.group)
     order = None if order_stream is None else jax.random.permutation(order_stream.key(), rounds)

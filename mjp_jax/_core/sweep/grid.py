@@ -1,6 +1,6 @@
 """Adds virtual jumps to a node's path.
 
-One pass merges the node's jumps, its neighbours' jumps, the tape and exponential gaps, with a cursor for each.
+One pass merges the node's jumps, its neighbours' jumps, the timeline and exponential gaps, with a cursor for each.
 It cuts time into pieces within which nothing changes. Where a piece ends in a true or virtual jump of the node,
 the skeleton may move. Events on one tick end the same piece, and all see the states from just before it.
 """
@@ -37,7 +37,7 @@ _COUNT_PAST_CAPACITY = 8  # an overflowing pass goes on this far, to tell how mu
 class Piece(NamedTuple):
     start: Int[Array, " lanes"]
     stop: Int[Array, " lanes"]
-    code: Int[Array, " lanes"]  # the tape row ahead, and the flags above
+    code: Int[Array, " lanes"]  # the timeline row ahead, and the flags above
     before: Int[Array, "slots width lanes"]
     after: Int[Array, "slots width lanes"]
     boost: Float[Array, " lanes"] | None
@@ -109,28 +109,28 @@ def build_grid(
     extras: Int[Array, ""] | None = None,
     thin: bool = True,
 ) -> Grid:
-    """The grid of one node, up to the end of its tape.
+    """The grid of one node, up to the end of its timeline.
 
     `extras` puts that many more points between any two outside events; it serves only the search for a first path.
     `thin=False` leaves out the rejected candidates of smooth rates.
     """
-    problem, site, tape = blanket.problem, blanket.site, blanket.problem.tape
-    first, last = tape.span(site.node, lanes.subject)
-    horizon = take(tape.tick, last)
-    nodes, present = site.blanket[:, None], site.present[:, None]
+    problem, view, timeline = blanket.problem, blanket.view, blanket.problem.timeline
+    first, last = timeline.span(view.node, lanes.subject)
+    horizon = take(timeline.tick, last)
+    nodes, present = view.blanket[:, None], view.present[:, None]
     thin = thin and blanket.thins
 
     def step(walk: _Walk) -> _Walk:
-        grid, now, tape_row, cursors, states, extras_left, extra_rate = walk
+        grid, now, timeline_row, cursors, states, extras_left, extra_rate = walk
         index = grid.needed
         upcoming = jnp.where(present, paths.tick_at(nodes, cursors + 1), horizon + 1)
-        row_tick, tick_length = take(tape.tick, tape_row), tape.tick_length_at(tape_row)
+        row_tick, tick_length = take(timeline.tick, timeline_row), timeline.tick_length_at(timeline_row)
         fixed = jnp.minimum(smallest(upcoming), row_tick)
 
-        when = problem.when(tape, tape_row, now, lanes.subject)
+        when = problem.when(timeline, timeline_row, now, lanes.subject)
         exits = blanket.exits(when, states, blanket.own_state(states))
-        boost = None if tape.boost is None else take(tape.boost, tape_row)
-        free = jnp.ones_like(now, bool) if tape.held is None else ~take(tape.held, tape_row)
+        boost = None if timeline.boost is None else take(timeline.boost, timeline_row)
+        free = jnp.ones_like(now, bool) if timeline.held is None else ~take(timeline.held, timeline_row)
         spare = jnp.where(free, blanket.spare_rate(when, states, exits) + (0 if boost is None else boost), 0)
         candidates = spare + _thinning_rates(blanket, when, states, live=False)[0].sum(0) if thin else spare
         gap, uniform = lanes.stream.uniforms(index)
@@ -148,15 +148,15 @@ def build_grid(
         stop = once(now + jnp.minimum(wait, fixed - now))
         virtual = stop < fixed
         jumped = upcoming == stop
-        at_row = (stop == row_tick) & (tape_row < last)
-        forced = jnp.zeros_like(at_row) if tape.forced is None else at_row & take(tape.forced, tape_row)
+        at_row = (stop == row_tick) & (timeline_row < last)
+        forced = jnp.zeros_like(at_row) if timeline.forced is None else at_row & take(timeline.forced, timeline_row)
         # A jump that was not forced onto a row's tick (a user's path may have one) precedes the observation.
         at_row &= forced | ~jumped[0]
 
         thinned, fault = None, grid.fault
         if thin:
             rates, slots, word = _thinning_rates(
-                blanket, problem.when(tape, tape_row, stop, lanes.subject), states, live=True
+                blanket, problem.when(timeline, timeline_row, stop, lanes.subject), states, live=True
             )
             chosen = pick(
                 jnp.concatenate([spare[None], rates, jnp.maximum(candidates - spare - rates.sum(0), 0)[None]]), uniform
@@ -170,16 +170,22 @@ def build_grid(
             outside = at_row | (largest(jumped[1:]) if len(jumped) > 1 else False)
             extras_left = jnp.where(outside, extras, extras_left)
 
-        code = (tape_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
+        code = (timeline_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
         cursors = cursors + jumped
         states = paths.state_at(nodes, cursors)
         written: Any = (
             None if buffer is None or value is None else with_row(buffer, index + 1, value)
             for buffer, value in zip(grid[:5], (stop, code, states, boost, thinned), strict=True)
         )
-        fault = jnp.maximum(fault, exits.fault(site.node))
+        fault = jnp.maximum(fault, exits.fault(view.node))
         return _Walk(
-            Grid._make([*written, index + 1, fault]), stop, tape_row + at_row, cursors, states, extras_left, extra_rate
+            Grid._make([*written, index + 1, fault]),
+            stop,
+            timeline_row + at_row,
+            cursors,
+            states,
+            extras_left,
+            extra_rate,
         )
 
     def unfinished(walk: _Walk) -> Bool[Array, ""]:
@@ -194,7 +200,7 @@ def build_grid(
         jnp.zeros(shape, int),
         jnp.zeros(shape, jnp.int32),
         jnp.broadcast_to(states, (capacity + 1, *states.shape)),
-        None if tape.boost is None and extras is None else jnp.zeros(shape),
+        None if timeline.boost is None and extras is None else jnp.zeros(shape),
         jnp.full(shape, -1, jnp.int32) if thin else None,
         jnp.zeros((), jnp.int32),
         jnp.zeros_like(first),
@@ -215,14 +221,14 @@ def _thinning_rates(
         return jnp.maximum(exits.bound - exits.live, 0) if live else exits.bound
 
     def of_child(child: Child, exits: Exits) -> tuple:
-        word = exits.fault(blanket.site.blanket[child.place])
+        word = exits.fault(blanket.view.blanket[child.place])
         return jnp.where(child.present, slack(exits), 0), child.place, jnp.where(child.present, word, 0)
 
     own = blanket.own_state(states)
     sources = list(blanket.map_children(of_child, when, states, own, smooth_only=True))
     if blanket.family.rates.smooth:
         exits = blanket.exits(when, states, own)
-        sources.append((slack(exits)[None], jnp.zeros(1, jnp.int32), exits.fault(blanket.site.node)[None]))
+        sources.append((slack(exits)[None], jnp.zeros(1, jnp.int32), exits.fault(blanket.view.node)[None]))
     rates, slots, words = (jnp.concatenate(parts) for parts in zip(*sources, strict=True))
     return rates, slots, words.max(0)
 

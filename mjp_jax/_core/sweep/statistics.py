@@ -31,7 +31,7 @@ def of_reactions(blanket: Blanket, step: PieceStep, piece: Piece) -> Statistics:
 def of_table(blanket: Blanket, step: PieceStep, piece: Piece, shape: tuple[int, ...]) -> Statistics:
     """For a finite node whose rates, before any modulation, are all 1."""
     before, after = blanket.own_state(piece.before), blanket.own_state(piece.after)
-    where = (*(read(piece.before, slot)[0] for slot in blanket.site.parents[: len(shape) - 2]), before[0])
+    where = (*(read(piece.before, slot)[0] for slot in blanket.view.parents[: len(shape) - 2]), before[0])
     factors = gauss_average(blanket, step, piece, lambda exits: jnp.exp(exits.log_rate((positions(shape[-1]),))))
     counts = jnp.zeros(shape, jnp.int32).at[(*where, after[0])].add((~same(before, after)).astype(jnp.int32))
     return Statistics(counts, jnp.zeros(shape).at[where].add((factors * step.duration).T))

@@ -50,21 +50,21 @@ def swap_rates(
     proposed, rate = _pick(tame, proposed, current), old + jnp.where(tame, new, old)
     virtual = Virtual(-jnp.ones(1), rate[None], jnp.zeros(1), jnp.zeros(1))
     problems = [eqx.tree_at(lambda problem: problem.virtual, problem, virtual) for problem in (proposed, current)]
-    site = jax.tree.map(lambda leaf: leaf[0], current.everyone.groups[0])
+    view = jax.tree.map(lambda leaf: leaf[0], current.everyone.groups[0])
 
     grids = [
-        build_grid(Blanket(problems[1], site), paths, lanes.branch(0), capacity.pieces)
+        build_grid(Blanket(problems[1], view), paths, lanes.branch(0), capacity.pieces)
         for paths, lanes, capacity in batches
     ]
     filters = [
-        [forward_filter(Conditional(Blanket(problem, site), paths, lanes.subject, grid)) for problem in problems]
+        [forward_filter(Conditional(Blanket(problem, view), paths, lanes.subject, grid)) for problem in problems]
         for (paths, lanes, _), grid in zip(batches, grids, strict=True)
     ]
     log_ratio = log_prior_ratio + sum((new.log_evidence - old.log_evidence).sum() for new, old in filters)
     log_ratio = jnp.where(tame, log_ratio, -jnp.inf)
     accepted = jnp.log(uniform) <= log_ratio
 
-    blanket, results = Blanket(_pick(accepted, *problems), site), []
+    blanket, results = Blanket(_pick(accepted, *problems), view), []
     for (paths, lanes, _), grid, pair in zip(batches, grids, filters, strict=True):
         skeleton = backward_sample(
             Conditional(blanket, paths, lanes.subject, grid), _pick(accepted, *pair), lanes.stream.branch(1)

@@ -126,7 +126,7 @@ class FitKernel(Kernel):
         problem, _ = self.target(state.position)
         paths, statuses = [], []
         for (own_paths, status), own_lanes in zip(drawn, lanes, strict=True):
-            if problem.forecast_tape is not None:
+            if problem.forecast_timeline is not None:
                 # No forecast in warm-up, whose wild parameters could make it explode.
                 own_paths, ahead = lax.cond(
                     warming,
