@@ -1,6 +1,7 @@
 """Exact Bayesian inference for Markov jump processes and continuous time Bayesian networks."""
 
 from . import examples, plot
+from ._api.fit import fit
 from ._api.likelihoods import (
     gamma_update,
     log_density,
@@ -13,13 +14,18 @@ from ._api.sample import sample
 from ._api.simulate import simulate
 from ._errors import ConvergenceWarning, ImpossibleEvidenceError
 from ._files.visits import read_visits
-from ._methods.parameters.sampler import fit
-from ._methods.paths.skeleton import FFBS, PGAS, SMC, ConditionalSMC, ParticleGibbs
+from ._methods.parameters.marginal_nuts import MarginalNUTS
+from ._methods.parameters.pmmh import PMMH
+from ._methods.parameters.zhang_rao import ZhangRao
+from ._methods.paths.conditional_smc import ConditionalSMC
+from ._methods.paths.ffbs import FFBS
+from ._methods.paths.particle_gibbs import ParticleGibbs
+from ._methods.paths.pgas import PGAS
+from ._methods.paths.smc import SMC
 from ._results.posterior import Posterior
 from ._run.store import load
 from ._spec.cohort import Cohort
 from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
-from ._spec.fit_methods import PMMH, MarginalNUTS, ZhangRao
 from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
 from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 HostOrTraced = Any  # a NumPy array, or a JAX tracer
+Times = ArrayLike  # one number or many, as users give them
 
 
 def is_traced(*trees: Any) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import as_floats, is_traced, whole_number
+from .._arrays import Times, as_floats, is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
 from .._build.graph import fixed_changes
@@ -25,13 +25,14 @@ from .._core.rng import Stream
 from .._core.status import Fault, decode, flag, makes_no_model
 from .._core.sweep import density, statistics
 from .._core.sweep.statistics import Statistics
-from .._methods.choose import check_method, root_stream
-from .._methods.paths.skeleton import ConditionalSMC
+from .._methods.paths.conditional_smc import filter_obstacle
 from .._run.capacity import batch_subjects
 from .._run.starts import lanes_for
+from .._spec.evidence import AnyEvidence
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth
 from .._spec.path import Path
+from .checks import root_stream
 from .single import one_lane, refuse_cohort, to_core
 
 _QUADRATURE_PANELS = 256
@@ -49,7 +50,7 @@ def _unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
     )
 
 
-def _path_layout(model: Model, evidence: Any, path: Any, name: str) -> Layout:
+def _path_layout(model: Model, evidence: AnyEvidence, path: Any, name: str) -> Layout:
     own = next(iter(path.values()), None) if isinstance(path, dict) else path
     if not isinstance(own, Path):
         raise ValueError(f"{name} needs a Path, or a dict of them by node, not {type(own).__name__}")
@@ -76,13 +77,13 @@ def _log_density(problem: Problem, paths: Paths) -> tuple[Array, Array]:
     return density.log_density(problem, paths.states[:, 0], grids, subject)[0], jnp.maximum(status.fault, problem.fault)
 
 
-def log_density(model: Model, path: Any, evidence: Any = None) -> Float[Array, ""]:
+def log_density(model: Model, path: Any, evidence: AnyEvidence = None) -> Float[Array, ""]:
     """The joint log density of a path and the evidence, differentiable in the model's and the evidence's parameters.
 
     The survival term of Smooth rates is integrated by 8-point Gauss rules on at least 256 panels.
     """
     layout = _path_layout(model, evidence, path, "log_density")
-    return _unless_faulty(layout, *_log_density(bind(layout, model, evidence), to_core(layout, path)))
+    return _unless_faulty(layout, *_log_density(bind(layout), to_core(layout, path)))
 
 
 def _with_unit_rates(name: str, node: Node) -> Node:
@@ -131,9 +132,9 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
         for group, views in enumerate(groups)
         for position, node in enumerate(views.blanket[:, 0])
     }
-    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.graph.models(model)]  # type: ignore[arg-type]
+    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.models]  # type: ignore[arg-type]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
-    results, fault = _statistics(bind(layout, model, None), to_core(layout, path), places)
+    results, fault = _statistics(bind(layout), to_core(layout, path), places)
     if not is_traced(fault):
         raise_on_fault(layout, int(fault))
     return layout.graph.by_name(
@@ -161,16 +162,18 @@ def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: Any, rate: An
 _marginal = eqx.filter_jit(marginal.log_likelihood)
 
 
-def marginal_log_likelihood(model: Model, evidence: Any, t_max: Any, *, t_min: Any = 0.0) -> Float[Array, ""]:
+def marginal_log_likelihood(
+    model: Model, evidence: AnyEvidence, t_max: Times, *, t_min: Times = 0.0
+) -> Float[Array, ""]:
     """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
 
     It takes a `Cohort`, and is differentiable in reverse mode. A CTBN is taken as one process on its joint states.
     Impossible evidence gives -inf.
     """
     layout = make_layout(model, evidence, t_min, t_max)
-    if obstacle := obstacle_to_marginal(layout, model):
+    if obstacle := obstacle_to_marginal(layout):
         raise ValueError(f"there is no exact marginal likelihood: {obstacle}; use particle_log_likelihood")
-    problem = bind(layout, model, evidence, joint=True)
+    problem = bind(layout, joint=True)
     value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
     return _unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
 
@@ -200,10 +203,10 @@ def _filter(
 def particle_log_likelihood(
     key: PRNGKeyArray,
     model: Model,
-    evidence: Any,
-    t_max: Any,
+    evidence: AnyEvidence,
+    t_max: Times,
     *,
-    t_min: Any = 0.0,
+    t_min: Times = 0.0,
     particles: int = 1024,
     guided: bool = True,
 ) -> Float[Array, ""]:
@@ -213,8 +216,9 @@ def particle_log_likelihood(
     `jit`, such as a particle with over four million jumps in one gap, is NaN under it. `guided` steers counts toward exact observations.
     """
     layout = make_layout(model, evidence, t_min, t_max)
-    check_method(layout, model, ConditionalSMC())
-    problem = bind(layout, model, evidence, joint=True)
+    if obstacle := filter_obstacle(layout, "the particle filter"):
+        raise ValueError(obstacle)
+    problem = bind(layout, joint=True)
     value, fault, death = _filter(
         problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), guided
     )

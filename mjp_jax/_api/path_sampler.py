@@ -21,12 +21,15 @@ from .._core.rng import Stream
 from .._core.start import find_start
 from .._core.status import Capacity, Status
 from .._core.sweep import density
-from .._methods.choose import Update, check_method, choose_update, choose_virtual, root_stream
-from .._methods.paths.skeleton import Method
+from .._methods import choose
+from .._methods.method import Method, Request, VirtualChoice
+from .._methods.paths.conditional_smc import filter_gaps
+from .._methods.paths.update import Turn, Update
 from .._run import capacity as sizing
 from .._run.starts import SEARCH_PARTICLES, search_problem
+from .._spec.evidence import AnyEvidence
 from .._spec.models import Model
-from .._spec.virtual import VirtualJumps
+from .checks import root_stream
 from .single import one_lane, refuse_cohort, to_core, to_user
 
 _LEAST_CAPACITY, _LEAST_COUNT_CAPACITY = 256, 1024
@@ -69,7 +72,9 @@ def _jump_limit(capacity: Capacity) -> Int[Array, ""]:
 
 @eqx.filter_jit
 def _step(problem: Problem, update: Update, stream: Stream, paths: Paths, capacity: Capacity) -> tuple[Paths, Status]:
-    new, status = update(problem, paths, one_lane(stream.branch(0)), stream.branch(1), capacity, _jump_limit(capacity))
+    new, status = update(
+        problem, paths, Turn(one_lane(stream.branch(0)), stream.branch(1), capacity, _jump_limit(capacity))
+    )
     status = status.merge(Status.of(problem.fault))
     return where(status.overflows(capacity) | (status.fault > 0), paths, new), status
 
@@ -108,12 +113,12 @@ def _default_capacity(layout: Layout, problem: Problem) -> int:
 
 def path_sampler(
     model: Model,
-    evidence: Any,
+    evidence: AnyEvidence,
     t_max: float,
     *,
     t_min: float = 0.0,
     method: Method | None = None,
-    virtual: VirtualJumps | dict[str, VirtualJumps] | None = None,
+    virtual: VirtualChoice = None,
     order: str = "fixed",
     capacity: int | None = None,
 ) -> Any:
@@ -128,17 +133,18 @@ def path_sampler(
 
     layout = make_layout(model, evidence, t_min, t_max)
     refuse_cohort(layout, "path_sampler")
-    check_method(layout, model, method)
-    update = choose_update(layout, model, method, virtual, order, None)
-    choices = choose_virtual(layout, virtual, update)
-    problem = bind(layout, model, evidence, choices, together=layout.nodes, joint=update.joint is not None)
+    request = Request(layout, virtual, order)
+    choose.check(method, request)
+    update = choose.path_method(method, request)._update(request)
+    choices = update.virtual(request)
+    problem = bind(layout, choices, together=layout.nodes, joint=update.joint)
     if not is_traced(problem.fault):
         raise_on_fault(layout, int(problem.fault))
     jumps = _default_capacity(layout, problem) if capacity is None else whole_number(capacity, "capacity", 1)
-    by_filter = not layout.graph.finite or update.joint is not None
-    rows = sizing.filter_gaps(layout, _ONE_SUBJECT) if by_filter else int(layout.rows_by_subject().max())
+    by_filter = not layout.graph.finite or update.joint
+    rows = filter_gaps(layout, _ONE_SUBJECT) if by_filter else int(layout.rows_by_subject().max())
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
-    steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices]
+    steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices or ()]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
     sizes = _Sizing(slots + 3, 2 * rows + sizing.with_margin(virtual_jumps))
 
@@ -146,7 +152,7 @@ def path_sampler(
         given = None if position is None else to_core(layout, position, jumps)
         room = sizes.capacity(jumps if given is None else given.capacity)
         lanes = one_lane(root_stream(jax.random.key(0) if rng_key is None else rng_key))
-        search = search_problem(layout, model, evidence)
+        search = search_problem(layout)
         while True:
             # The search's denser grids need room that the sampler's do not.
             roomy = room._replace(

@@ -15,10 +15,11 @@ from .._build.faults import raise_on_fault
 from .._build.layout import make_layout
 from .._core.filter import forward
 from .._core.status import Capacity, Status
-from .._methods.choose import choose_virtual, root_stream
+from .._methods.method import Request, VirtualChoice
+from .._methods.paths.skeleton import with_defaults
 from .._run import capacity as sizing
 from .._spec.models import Model
-from .._spec.virtual import VirtualJumps
+from .checks import root_stream
 from .single import one_lane, to_user
 
 _simulate = eqx.filter_jit(forward.simulate)
@@ -32,7 +33,7 @@ def simulate(
     t_max: float,
     *,
     t_min: float = 0.0,
-    virtual: VirtualJumps | dict[str, VirtualJumps] | None = None,
+    virtual: VirtualChoice = None,
     capacity: int | None = None,
     memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
 ) -> Any:
@@ -43,7 +44,7 @@ def simulate(
     """
     layout = make_layout(model, None, t_min, t_max)
     layout = dataclasses.replace(layout, horizon=np.zeros_like(layout.end))
-    problem = bind(layout, model, None, None if virtual is None else choose_virtual(layout, virtual, None))
+    problem = bind(layout, None if virtual is None else with_defaults(Request(layout, virtual)))
     lanes = one_lane(root_stream(key))
     limit = np.array(min(_MOST_JUMPS_BY_DEFAULT * memory_limit / sizing.DEFAULT_MEMORY_LIMIT, 2**26), np.int32)
     traced = is_traced(lanes, problem)

@@ -1,4 +1,4 @@
-"""Fills a layout with a model's and its evidence's values, which may be traced."""
+"""Turns a layout into the core's problem. Its rates and likelihoods may be traced."""
 
 import functools
 from typing import Any
@@ -10,12 +10,10 @@ import numpy as np
 from .._arrays import is_traced, namespace
 from .._core.problem.arrays import Family, Problem, Virtual
 from .._core.status import Fault, at_node, flag, flag_node
-from .._spec.cohort import Cohort
-from .._spec.models import Model
 from .._spec.virtual import VirtualJumps
 from .graph import blaming, padded
 from .layout import Layout
-from .subjects import Collected, collect
+from .subjects import Collected
 from .tables.evidence import make_observations
 from .tables.initial import make_initial
 from .tables.rates import exit_scales, function_rates, table_rates
@@ -23,8 +21,6 @@ from .tables.rates import exit_scales, function_rates, table_rates
 
 def bind(
     layout: Layout,
-    model: Model,
-    evidence: Any,
     virtual: list[VirtualJumps] | None = None,
     *,
     together: int = 1,
@@ -33,8 +29,7 @@ def bind(
 ) -> Problem:
     """`joint` adds the whole network's timeline; `lenient` gives the rates on which a finite first path is sought."""
     graph, subjects = layout.graph, layout.subjects
-    nodes, collected = graph.models(model), collect(graph, subjects, evidence)
-    by_subject = graph.by_number(evidence.initial if isinstance(evidence, Cohort) else None, "the Cohort's initial")
+    nodes, collected = layout.models, layout.evidence
     scales = exit_scales(nodes)
 
     families, words, initial_faults = [], _check_traced_evidence(layout, collected), []
@@ -54,7 +49,7 @@ def bind(
             ]
             with blaming(graph.describe(first)):
                 rates = function_rates(nodes[first], calendars, around, graph.spaces[first], lenient)
-        initial, faults = make_initial(graph, members, nodes, by_subject, len(subjects), lenient)
+        initial, faults = make_initial(graph, members, nodes, collected.initial, len(subjects), lenient)
         observations, word = make_observations(collected, members, graph.spaces[first], lenient)
         initial_faults += faults
         words.append(word)

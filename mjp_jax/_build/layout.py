@@ -1,5 +1,6 @@
-"""Everything about a problem that its parameters cannot change: graph, subjects, clock and timelines."""
+"""A model and its evidence, read once: graph, subjects, clock and timelines, which no parameter can change."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .._arrays import HostOrTraced, float_bits, is_traced, namespace
 from .._core.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
+from .._spec.evidence import AnyEvidence
 from .._spec.models import Model, Node
 from .._spec.modulation import Piecewise, Smooth
 from .graph import Graph, blaming, is_tabulated, read_graph
@@ -26,6 +28,7 @@ class Layout:
     graph: Graph
     subjects: Subjects
     clock: Clock
+    models: list[Node]
     evidence: Collected
     tabulated: tuple[bool, ...]
     calendar: tuple[int, ...]  # by node; 0 if its rates have no steps
@@ -38,6 +41,16 @@ class Layout:
     @property
     def nodes(self) -> int:
         return len(self.graph.names)
+
+    @property
+    def smooth(self) -> bool:
+        return any(isinstance(node.modulation, Smooth) for node in self.models)
+
+    def with_values(self, model: Model, evidence: AnyEvidence) -> "Layout":
+        """For other rates and likelihoods at the same times. The timelines that are already made are kept."""
+        other = copy.copy(self)
+        vars(other).update(models=self.graph.models(model), evidence=collect(self.graph, self.subjects, evidence))
+        return other
 
     @property
     def duration(self) -> float:
@@ -211,6 +224,7 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
         graph,
         subjects,
         clock,
+        nodes,
         collected,
         tabulated,
         calendar,

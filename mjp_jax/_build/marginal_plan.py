@@ -8,8 +8,6 @@ import numpy as np
 
 from .._arrays import HostOrTraced, is_traced, namespace
 from .._core.joint.marginal import Plan, Steps
-from .._spec.models import Model
-from .._spec.modulation import Smooth
 from .layout import Layout
 
 _MOST_JOINT_STATES = 1024
@@ -20,11 +18,11 @@ def joint_states(layout: Layout) -> int:
     return math.prod(space.states for space in layout.graph.spaces)
 
 
-def obstacle_to_marginal(layout: Layout, model: Model) -> str | None:
+def obstacle_to_marginal(layout: Layout) -> str | None:
     """Why the paths cannot be summed out, if so."""
     if not layout.graph.finite:
         return "the model has unbounded counts"
-    if any(isinstance(node.modulation, Smooth) for node in layout.graph.models(model)):
+    if layout.smooth:
         return "the model has Smooth rates"
     return (
         f"the model has more than {_MOST_JOINT_STATES} joint states"

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._core.problem.arrays import Dependants, Schedule, NodeView
+from .._core.problem.arrays import Dependants, NodeView, Schedule
 from .graph import Graph
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import as_floats, describe_first, is_traced
+from .._arrays import HostOrTraced, as_floats, describe_first, is_traced
 from .._spec.cohort import Cohort, Labels
 from .._spec.evidence import Evidence, Marks, Setting
 from .graph import Graph, blaming
@@ -94,6 +94,7 @@ class PlacedMarks(NamedTuple):
 class Collected(NamedTuple):
     groups: list[PlacedMarks]
     hazards: list[tuple[int, Callable]]
+    initial: list[HostOrTraced]  # by node: a cohort's own first states, or None
 
     @property
     def entries(self) -> int:
@@ -129,7 +130,8 @@ def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
                         _check_scalar(function, marks.values, space.species)
                     groups.append(PlacedMarks(node, label, subject[marks.source], marks, entry))
                     entry += len(marks.source)
-    return Collected(groups, hazards)
+    initial = graph.by_number(evidence.initial if isinstance(evidence, Cohort) else None, "the Cohort's initial")
+    return Collected(groups, hazards, initial)
 
 
 def _check_scalar(function: Callable, values: Any, species: int) -> None:

@@ -12,8 +12,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import examples, plot
+from .._api.fit import fit
 from .._api.sample import sample
-from .._methods.parameters.sampler import fit
 from .._results.posterior import summarise
 from .._studies.outputs import format_summary, save_figure
 

@@ -6,10 +6,10 @@ import pathlib
 
 import jax
 
+from .._api.fit import fit
 from .._files.cells import label
 from .._files.table import folded
 from .._files.visits import read
-from .._methods.parameters.sampler import fit
 from .._studies.multistate import MultiState
 from .._studies.outputs import FILES, format_summary, points_to_record, write_results
 from .._studies.scheme import Scheme

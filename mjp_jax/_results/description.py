@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._build.graph import Graph
 from .._spec.clock import Clock
@@ -14,13 +15,14 @@ from .._spec.path import Path
 # A column's name is its key path in a draw's record: ("params", "rate", 0), say.
 Name = tuple[str | int, ...]
 Columns = dict[Name, np.ndarray]  # [draw, chain, ...]
+Structures = dict[str, jax.tree_util.PyTreeDef]  # of each field of a record
 
 
 def is_path_column(name: Name) -> bool:
     return str(name[0]).startswith(("ticks", "visits"))
 
 
-def to_columns(record: dict[str, Any]) -> dict[Name, Any]:
+def to_columns(record: PyTree) -> dict[Name, Any]:
     def part(key: Any) -> str | int:
         value = next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
         return value if isinstance(value, int) else str(value)

@@ -9,7 +9,6 @@ import numpy as np
 from .._arrays import float_bits, is_traced
 from .._build.layout import Layout
 from .._build.schedule import blankets
-from .._core.filter.particle_filter import MOST_PARTS
 from .._core.problem.arrays import Virtual
 from .._core.status import Capacity
 
@@ -63,12 +62,6 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
     around = max(jumps[blanket].sum() + spare[blanket[0]] for blanket in blankets(layout.graph.parents))
     boosted = 0 if layout.timeline.boost is None else rows
     return Capacity(with_margin(jumps.max()), round_up(with_margin(around + boosted) + rows))
-
-
-def filter_gaps(layout: Layout, batch: np.ndarray) -> int:
-    """The room for a conditional filter's ancestors."""
-    may_pin = layout.joint_timeline.aim is not None and not layout.graph.finite
-    return int(layout.rows_by_subject(joint=True)[batch].max()) * (MOST_PARTS if may_pin else 1)
 
 
 def grow(capacity: Capacity, jumps: int, pieces: int) -> Capacity:

@@ -17,23 +17,13 @@ def warn(message: str) -> None:
     warn_caller(message, ConvergenceWarning)
 
 
-def _remedy(method: str) -> str:
-    if "ConditionalSMC" in method or "PMMH" in method:
-        return "use more particles"
-    if "MarginalNUTS" in method:
-        return "use firmer priors if there are several modes"
-    if "particles" in method:
-        return "use more particles or virtual jumps, FFBS for finite nodes, or ConditionalSMC for large counts"
-    return "use more virtual jumps"
-
-
-def warn_if_chains_disagree(posterior: Posterior) -> None:
+def warn_if_chains_disagree(posterior: Posterior, remedy: str) -> None:
     if trouble := find_trouble(posterior._labelled(), posterior._element):
-        warn(f"{trouble}; run more warm-up and draws, or {_remedy(posterior.method)}")
+        warn(f"{trouble}; run more warm-up and draws, or {remedy}")
 
 
 def warn_if_stuck(
-    layout: Layout, batches: tuple, before: tuple[Paths, ...], after: tuple[Paths, ...], sweeps: int, method: str
+    layout: Layout, batches: tuple, before: tuple[Paths, ...], after: tuple[Paths, ...], sweeps: int, remedy: str
 ) -> None:
     """Looks for jumps that, in most chains, kept their exact time through all the draws."""
     if sweeps < _LEAST_SWEEPS:
@@ -53,7 +43,7 @@ def warn_if_stuck(
                         f"the path of {layout.graph.describe(node)}{layout.subjects.describe(subject)} did not move "
                         "between times "
                         f"{times.min():.6g} and {times.max():.6g}: in most chains, jumps there kept their times for "
-                        f"{sweeps} sweeps; {_remedy(method)}"
+                        f"{sweeps} sweeps; {remedy}"
                     )
 
 

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._build.layout import Layout
-from .._spec.cohort import Cohort
 from .._spec.evidence import Space
-from .._spec.models import MJP, Model
+from .._spec.models import MJP
 from .._spec.modulation import Piecewise, Smooth
 
 _PROBES, _MOST_ROWS_PROBED = 12, 64
 _ROUNDING = 1e-5
+
+Fingerprint = dict[str, object]  # plain values, or pairs of a digest and probes
 
 
 def digest(*values: Any) -> str:
@@ -62,14 +63,14 @@ def _at_probes(function: Callable, *arguments: Any) -> Any:
     )
 
 
-def describe_problem(layout: Layout, model: Model, evidence: Any) -> dict[str, Any]:
+def describe_problem(layout: Layout) -> Fingerprint:
     """Each part is a digest of what is given exactly, and probes of what is computed."""
     graph, given, computed = layout.graph, [], []  # type: Any, list[Any], list[Any]
 
     def states_of(nodes: Any) -> list[Any]:
         return [_probe_states(graph.spaces[node], salt) for salt, node in enumerate(nodes, 1)]
 
-    for number, node in enumerate(graph.models(model)):
+    for number, node in enumerate(layout.models):
         own: Any = node
         function = own.rates if isinstance(node, MJP) else own.propensities
         arguments = states_of(graph.parents[number] if isinstance(node, MJP) else (number, *graph.parents[number]))
@@ -104,13 +105,13 @@ def describe_problem(layout: Layout, model: Model, evidence: Any) -> dict[str, A
                     np.concatenate([states] * len(rows)),
                 )
             )
-    if isinstance(evidence, Cohort):
-        data.append(evidence.subjects.values)
-        computed.append(evidence.initial)
+    if layout.subjects.labels is not None:
+        data.append(layout.subjects.labels.values)
+        computed.append(graph.by_name(layout.evidence.initial.__getitem__))
     return {"model": [digest(given), probe(computed)], "data": [digest(data), probe(likelihoods)]}
 
 
-def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
     def same(old: Any, new: Any) -> bool:
         if not (isinstance(old, list) and isinstance(new, list)):
             return old == new

@@ -1,53 +1,25 @@
 """What `sample` and `fit` have in common: the schedule of warm-up and draws, checkpoints, Ctrl-C and the result."""
 
-import abc
 import contextlib
-import dataclasses
 import functools
 import signal
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 
-from .._arrays import float_bits, is_traced, whole_number
-from .._build.layout import Layout
-from .._core.rng import Stream
+from .._arrays import float_bits
 from .._errors import warn_caller
 from .._results.description import Description
 from .._results.posterior import Posterior, assemble
 from . import devices
-from .capacity import batch_subjects
-from .convergence import warn_if_chains_disagree, warn_if_stuck
-from .fingerprint import describe_problem, digest, first_difference, probe
+from .convergence import warn_if_stuck
+from .fingerprint import Fingerprint, describe_problem, digest, first_difference, probe
 from .progress import progress_bar
-from .recording import Recorder, record_points
-from .runner import Carry, Chains
-from .store import FolderStore, MemoryStore, Snapshot, Store
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    chains: int
-    draws: int
-    warmup: int
-    at: Any
-    paths_every: int | None
-    statistic: Any
-    capacity: int | None
-    memory_limit: float
-    checkpoint: Any
-    progress: bool | None
-
-    def __post_init__(self) -> None:
-        for name, least in {"chains": 1, "draws": 1, "warmup": 0, "paths_every": 1, "capacity": 1}.items():
-            if (value := getattr(self, name)) is not None or name not in ("paths_every", "capacity"):
-                object.__setattr__(self, name, whole_number(value, name, least))
-        if isinstance(self.memory_limit, str) or not self.memory_limit > 0:
-            raise ValueError(
-                f"memory_limit must be a positive number of bytes, such as 16e9, not {self.memory_limit!r}"
-            )
+from .runner import Chains
+from .sampler import Sampler
+from .store import Choices, FolderStore, MemoryStore, Snapshot, Store
+from .task import Task
 
 
 @contextlib.contextmanager
@@ -66,58 +38,29 @@ def _uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-class Job(abc.ABC):
-    def __init__(self, stream: Stream, layout: Layout, model: Any, evidence: Any, settings: Settings) -> None:
-        if is_traced(stream, model, evidence):
-            raise ValueError(
-                "sample and fit grow buffers as they run, so they cannot be traced; under jit or vmap, use path_sampler"
-            )
-        self.stream, self.layout, self.model, self.evidence, self.settings = stream, layout, model, evidence, settings
-        self.batches = batch_subjects(layout)
-        self.points = record_points(layout, settings.at)
-        self.recorder = Recorder.of(
-            layout, self.batches, self.points, settings.statistic, settings.paths_every is not None
-        )
-
-    @abc.abstractmethod
-    def begin(self, snapshot: Snapshot | None) -> Chains:
-        """The chains, new or resumed."""
-
-    @abc.abstractmethod
-    def method_name(self) -> str: ...
-
-    @abc.abstractmethod
-    def choices(self) -> dict[str, Any]:
-        """What `begin` chose by itself, and must choose again on resuming."""
-
-    @abc.abstractmethod
-    def own_fingerprint(self) -> dict[str, Any]: ...
-
-    def pauses(self) -> list[int]:
-        """The sweeps after which `adapt` is called."""
-        return []
-
-    def adapt(self, iteration: int, chains: Chains) -> None:
-        raise NotImplementedError
-
-    def warn(self, posterior: Posterior, carry: Carry) -> None:
-        warn_if_chains_disagree(posterior)
+class Job:
+    def __init__(
+        self, task: Task, set_up: Callable[[Choices | None], Sampler], identify: Callable[[], Fingerprint]
+    ) -> None:
+        """`set_up` is given the choices of the run that is resumed. `identify` gives what else tells runs apart."""
+        self._task, self._set_up, self._identify = task, set_up, identify
+        self.layout, self.settings = task.layout, task.settings
 
     @functools.cached_property
-    def _fingerprint(self) -> dict[str, Any]:
-        settings, statistic = self.settings, self.recorder.statistic
+    def _fingerprint(self) -> Fingerprint:
+        settings, statistic = self.settings, self._task.recorder.statistic
         plain = {name: getattr(settings, name) for name in ("chains", "draws", "warmup", "paths_every")}
-        plain |= {"key": digest(self.stream), "at": digest(self.points), "precision": float_bits()}
+        plain |= {"key": digest(self._task.stream), "at": digest(self._task.points), "precision": float_bits()}
         return (
             plain
-            | self.own_fingerprint()
-            | describe_problem(self.layout, self.model, self.evidence)
+            | self._identify()
+            | describe_problem(self.layout)
             | {"statistic": ["", probe(statistic and statistic(*statistic.example(int(self.layout.end.max()))))]}
         )
 
-    def _description(self) -> Description:
+    def _description(self, sampler: Sampler) -> Description:
         layout, labels = self.layout, self.layout.subjects.labels
-        subject, times = self.points
+        subject, times = self._task.points
         return Description(
             layout.graph,
             layout.clock,
@@ -125,11 +68,11 @@ class Job(abc.ABC):
             layout.subjects.t_min.tolist(),
             layout.subjects.t_max.tolist(),
             layout.end.tolist(),
-            [batch.tolist() for batch in self.batches],
+            [batch.tolist() for batch in self._task.batches],
             times.tolist(),
             subject.tolist(),
             self.settings.paths_every,
-            self.method_name(),
+            sampler.name(),
         )
 
     def _check_room_for_draws(self) -> None:
@@ -143,7 +86,7 @@ class Job(abc.ABC):
                 * layout.nodes
                 / settings.paths_every
             )
-        elements = len(layout.subjects) * by_subject + self.points[1].size * layout.nodes * layout.graph.width
+        elements = len(layout.subjects) * by_subject + self._task.points[1].size * layout.nodes * layout.graph.width
         needed = 4 * elements * settings.chains * settings.draws
         if needed > settings.memory_limit:
             raise ValueError(
@@ -157,8 +100,8 @@ class Job(abc.ABC):
         settings = self.settings
         if settings.checkpoint is None:
             self._check_room_for_draws()
-            chains = self.begin(None)
-            return self._finish(chains, MemoryStore(settings.draws), 0)
+            sampler = self._set_up(None)
+            return self._finish(sampler, sampler.begin(None), MemoryStore(settings.draws), 0)
         store = FolderStore(settings.checkpoint, settings.memory_limit, writes=jax.process_index() == 0)
         store.lock()
         try:
@@ -170,16 +113,17 @@ class Job(abc.ABC):
                 )
             snapshot = store.snapshot()
             devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
-            chains = self.begin(snapshot)
+            sampler = self._set_up(None if snapshot is None else snapshot.choices)
+            chains = sampler.begin(snapshot)
             if snapshot is None:
-                store.begin(fingerprint, self._description())
-            return self._finish(chains, store, 0 if snapshot is None else snapshot.iteration)
+                store.begin(fingerprint, self._description(sampler))
+            return self._finish(sampler, chains, store, 0 if snapshot is None else snapshot.iteration)
         finally:
             store.unlock()
 
-    def _finish(self, chains: Chains, store: Store, iteration: int) -> Posterior:
+    def _finish(self, sampler: Sampler, chains: Chains, store: Store, iteration: int) -> Posterior:
         settings = self.settings
-        total, pauses = settings.warmup + settings.draws, self.pauses()
+        total, pauses = settings.warmup + settings.draws, sampler.pauses()
         anchor, anchored_at = None, total
         bar = progress_bar(settings.progress if jax.process_index() == 0 else False, iteration, total)
         try:
@@ -195,12 +139,14 @@ class Job(abc.ABC):
                         store.add(chains.columns(records, count, store.draws, settings.paths_every), count)
                     iteration += count
                     if iteration in pauses:
-                        self.adapt(iteration, chains)
+                        sampler.adapt(iteration, chains)
                         if isinstance(store, FolderStore):
-                            store.begin(self._fingerprint, self._description())  # the method's name may have changed
+                            store.begin(
+                                self._fingerprint, self._description(sampler)
+                            )  # the method's name may have changed
                     if isinstance(store, FolderStore):
-                        choices = self.choices() | {"block": chains.blocks.size, "capacities": chains.capacities}
-                        store.commit(Snapshot(iteration, jax.tree.leaves(chains.get()), choices))
+                        choices = sampler.choices() | {"block": chains.blocks.size, "capacities": chains.capacities}
+                        store.commit(Snapshot.of(iteration, chains.get(), choices))
                 del records, adopt
                 bar.update(count)
         except KeyboardInterrupt:
@@ -210,9 +156,9 @@ class Job(abc.ABC):
         finally:
             bar.close()
         devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
-        posterior = assemble(self._description(), store.columns(), chains.structures())
+        posterior = assemble(self._description(sampler), store.columns(), chains.structures())
         carry = chains.get()
         if anchor is not None:
-            warn_if_stuck(self.layout, self.batches, anchor, carry.paths, iteration - anchored_at, posterior.method)
-        self.warn(posterior, carry)
+            warn_if_stuck(self.layout, self._task.batches, anchor, carry.paths, iteration - anchored_at, sampler.remedy)
+        sampler.warn(posterior, carry)
         return posterior

@@ -4,19 +4,19 @@ import abc
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from .._core.lanes import shared_any, with_row
 from .._core.problem.paths import Paths
 from .._core.status import Capacity, Status
-from .._results.description import Columns, is_path_column, to_columns
+from .._results.description import Columns, Structures, is_path_column, to_columns
 from . import capacity as sizing
 from . import devices
 from .devices import Blocks
@@ -26,13 +26,14 @@ _CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their tur
 _CHUNK_BYTES, _MOST_SWEEPS, _FIRST_SWEEPS = 2**22, 256, 2
 
 Capacities = tuple[Capacity, ...]  # by batch of subjects
+Record = dict[str, PyTree]
 
 
 class Carry(NamedTuple):
     """One block's state: paths by batch, and whatever else the kernel keeps."""
 
     paths: tuple[Paths, ...]
-    extra: Any = None
+    extra: PyTree = None
 
 
 class Kernel(eqx.Module):
@@ -42,11 +43,11 @@ class Kernel(eqx.Module):
     ) -> tuple[Carry, list[Status]]: ...
 
     @abc.abstractmethod
-    def record(self, carry: Carry) -> dict[str, Any]:
+    def record(self, carry: Carry) -> Record:
         """Arrays [chain, ...]."""
 
 
-def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], dict[str, Any]]:
+def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Record]:
     kernel, first, count, capacities, chunk_bytes = shared
     carry, chains = block
     shapes = eqx.filter_eval_shape(type(kernel).record, kernel, carry)
@@ -78,7 +79,7 @@ def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], di
 @eqx.filter_jit
 def advance(
     kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, vectorise: bool
-) -> tuple[Carry, list[Status], dict[str, Any]]:
+) -> tuple[Carry, list[Status], Record]:
     """Up to `count` sweeps, or as many as the records have room for. Only a change of shapes compiles it again."""
     shared = (kernel, first, count, capacities, _CHUNK_BYTES * jax.device_count() // len(chains))
     return devices.map_blocks(_advance_block, shared, (carry, chains), vectorise=vectorise)
@@ -108,7 +109,7 @@ class Chains:
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(kernel) if eqx.is_array(leaf))
         self._signatures = [(type(kernel), shapes, blocks, batch) for batch in range(len(capacities))]
         self._sweeps = _FIRST_SWEEPS
-        self._structures: dict[str, Any] = {}
+        self._structures: Structures = {}
         self._resize(carry, tuple(map(sizing.reuse, self._signatures, capacities)))
 
     def _resize(self, carry: Carry, capacities: Capacities) -> None:
@@ -137,7 +138,7 @@ class Chains:
     def get(self) -> Carry:
         return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.gather(self._carry))
 
-    def structures(self) -> dict[str, Any]:
+    def structures(self) -> Structures:
         """The pytree definition of each field of a record."""
         return self._structures or self._structures_of(
             eqx.filter_eval_shape(
@@ -146,10 +147,10 @@ class Chains:
         )
 
     @staticmethod
-    def _structures_of(records: dict[str, Any]) -> dict[str, Any]:
+    def _structures_of(records: Record) -> Structures:
         return {field: jax.tree.structure(tree) for field, tree in records.items()}
 
-    def advance(self, first: int, most: int) -> tuple[int, dict[str, Any], Callable[[], None]]:
+    def advance(self, first: int, most: int) -> tuple[int, Record, Callable[[], None]]:
         """Runs up to `most` sweeps. Returns how many, their records, and a call that adopts the new state."""
         count = min(most, self._sweeps)
         while True:
@@ -174,7 +175,7 @@ class Chains:
         self._sweeps = int(np.clip(_CHUNK_SECONDS * count / seconds, 1, 32 * max(count, self._sweeps // 32)))
         return count, records, functools.partial(setattr, self, "_carry", carry)
 
-    def columns(self, records: dict[str, Any], count: int, first_draw: int, paths_every: int | None) -> Columns:
+    def columns(self, records: Record, count: int, first_draw: int, paths_every: int | None) -> Columns:
         """Draws [draw, chain, ...] on the host. Paths are thinned, and cut to the longest."""
         columns = {}
         for name, by_block in to_columns(devices.gather(records)).items():

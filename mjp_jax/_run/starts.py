@@ -11,11 +11,10 @@ from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
 from .._core.problem.arrays import Lanes, Problem
-from .._core.problem.paths import Paths
+from .._core.problem.paths import Paths, Start
 from .._core.rng import Stream
-from .._core.start import Start, find_start
+from .._core.start import find_start
 from .._core.status import Capacity, Fault, decode
-from .._spec.models import Model
 from . import capacity as sizing
 from .convergence import warn
 
@@ -31,8 +30,8 @@ def lanes_for(stream: Stream, batch: Any, chains: Any) -> Lanes:
     return Lanes(subject, stream.branch(jnp.tile(chains, len(batch)), subject))
 
 
-def search_problem(layout: Layout, model: Model, evidence: Any) -> Problem:
-    return bind(layout, model, evidence, joint=not layout.graph.finite, lenient=layout.graph.finite)
+def search_problem(layout: Layout) -> Problem:
+    return bind(layout, joint=not layout.graph.finite, lenient=layout.graph.finite)
 
 
 def search_capacity(layout: Layout, batch: np.ndarray) -> Capacity:

@@ -12,9 +12,11 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._results.description import Columns, Description, Name, is_path_column
+from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
 from .capacity import DEFAULT_MEMORY_LIMIT
 
@@ -22,12 +24,43 @@ FORMAT_VERSION = 1
 _PARTIAL = ".partial"
 
 
+Choices = dict[str, Any]  # plain JSON
+
+# The first release stored the chains' arrays in this order, after each batch's paths, and without their names.
+_FIRST_NAMES = [
+    "position",
+    *(f"tuning.averaging.{name}" for name in ("log_step_size", "log_step_size_avg", "step", "avg_error", "mu")),
+    *(f"tuning.{name}" for name in ("covariance", "sweeps", "moves", "mean", "scatter")),
+    "acceptance",
+    "divergent",
+    *(f"own.estimate.{name}" for name in ("log_posterior", "work", "imbalance")),
+    *(f"own.surrogate.{name}" for name in ("trials", "heights", "centre", "root", "inverse_root", "share")),
+]
+
+
+def _first_names(batches: int) -> list[str]:
+    paths = [f"paths.{batch}.{name}" for batch in range(batches) for name in ("ticks", "states", "jumps")]
+    return paths + [f"extra.{name}" for name in _FIRST_NAMES]
+
+
+def _by_name(state: PyTree) -> dict[str, np.ndarray]:
+    return {".".join(map(str, name)): leaf for name, leaf in to_columns(state).items()}
+
+
 class Snapshot(NamedTuple):
-    """All that a run needs to go on: the sweeps done, the chains' arrays, and the driver's own choices."""
+    """All that a run needs to go on: the sweeps done, the chains' arrays, and what was chosen for the user."""
 
     iteration: int
-    leaves: list[np.ndarray]
-    choices: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    choices: Choices
+
+    @staticmethod
+    def of(iteration: int, state: PyTree, choices: Choices) -> "Snapshot":
+        return Snapshot(iteration, _by_name(state), choices)
+
+    def restore(self, fresh: PyTree) -> PyTree:
+        leaves = [self.arrays.get(name, leaf) for name, leaf in _by_name(fresh).items()]
+        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def _widened(name: Name, part: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -174,9 +207,9 @@ class FolderStore:
         arrays = self._read("state.npz")
         header = json.loads(str(arrays.pop("header")))
         self._chunks = header["chunks"]
-        return Snapshot(
-            header["iteration"], [arrays[f"arr_{index}"] for index in range(len(arrays))], header["choices"]
-        )
+        names = header.get("names") or _first_names(len(header["choices"]["capacities"]))[: len(arrays)]
+        named = {name: arrays[f"arr_{index}"] for index, name in enumerate(names)}
+        return Snapshot(header["iteration"], named, header["choices"])
 
     def add(self, chunk: Columns, count: int) -> None:
         name = f"draws-{self.draws:09d}.npz"
@@ -190,8 +223,15 @@ class FolderStore:
         )
 
     def commit(self, snapshot: Snapshot) -> None:
-        header = json.dumps({"iteration": snapshot.iteration, "choices": snapshot.choices, "chunks": self._chunks})
-        self._write("state.npz", lambda file: np.savez(file, *snapshot.leaves, header=header))
+        header = json.dumps(
+            {
+                "iteration": snapshot.iteration,
+                "choices": snapshot.choices,
+                "chunks": self._chunks,
+                "names": list(snapshot.arrays),
+            }
+        )
+        self._write("state.npz", lambda file: np.savez(file, *snapshot.arrays.values(), header=header))
 
     def _parts(self, index: int, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         for chunk in self._chunks:

@@ -6,7 +6,7 @@ stretch without jumps. The samplers know nothing else of it, so a new kind of ev
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import HostOrTraced, as_array, as_floats, as_integers, describe_first, is_traced, namespace
 from .._core.lanes import safe_log
-from .cohort import Labels, subject_labels
+from .cohort import Cohort, Labels, subject_labels
 from .models import check_counts, check_states
 
 
@@ -339,3 +339,7 @@ class ObservedPath(Evidence):
             self._marks(_matches, known, known, hold=starts.astype(np.int32)),
             Marks(finals, ends, hold=-1),
         ]
+
+
+NodeEvidence = Evidence | Sequence[Evidence] | None
+AnyEvidence = NodeEvidence | Mapping[str, NodeEvidence] | Cohort

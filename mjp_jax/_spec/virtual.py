@@ -7,7 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import as_floats, is_traced
+from .._arrays import HostOrTraced, as_floats, is_traced
+
+Coefficients = tuple[HostOrTraced, HostOrTraced, HostOrTraced, HostOrTraced]
 
 
 def _above(value: Any, least: float, name: str) -> Any:
@@ -21,7 +23,7 @@ def _above(value: Any, least: float, name: str) -> Any:
 
 class VirtualJumps(eqx.Module):
     @abc.abstractmethod
-    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+    def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
         """The fields of the core's `Virtual`, for a node with this typical exit rate (0 if unknown)."""
 
 
@@ -33,7 +35,7 @@ class Uniformization(VirtualJumps):
     def __init__(self, rate: Any) -> None:
         self.rate = _above(rate, 0, "the uniformization rate")
 
-    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+    def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
         return -1.0, self.rate, 0.0, 0.0
 
 
@@ -45,7 +47,7 @@ class Homogeneous(VirtualJumps):
     def __init__(self, theta: Any) -> None:
         self.theta = _above(theta, 0, "theta")
 
-    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+    def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
         return 0.0, self.theta, 0.0, 0.0
 
 
@@ -61,6 +63,6 @@ class Proportional(VirtualJumps):
     def __init__(self, factor: Any = 2.0) -> None:
         self.factor = _above(factor, 1, "the factor of Proportional")
 
-    def _coefficients(self, duration: float, typical: Any) -> tuple[Any, Any, Any, Any]:
+    def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
         extra: Any = self.factor - 1
         return extra, 0.0, extra / duration, extra

@@ -86,7 +86,7 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
     assert_mean(post.jumps, answer.jumps.sum(), 0.5)
 
     kernel, carry, *rest = calls[-1]
-    assert not isinstance(method, mjp.PMMH) or carry.extra.surrogate.share.min() > 0  # both proposals were tested
+    assert not isinstance(method, mjp.PMMH) or carry.extra.own.surrogate.share.min() > 0  # both proposals were tested
     exported = jax.export.export(jax.jit(lambda: jax.tree.leaves(advance(kernel, carry, *rest))), platforms=["cuda"])()
     assert exported.platforms == ("cuda",)
     assert_full_precision(lambda: jax.tree.leaves(advance(kernel, carry, *rest)))

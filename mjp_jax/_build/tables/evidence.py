@@ -20,7 +20,7 @@ from ..._core.problem.observations import (
 )
 from ..._core.status import Fault, flag
 from ..._spec.evidence import Space
-from ..subjects import PlacedMarks, Collected
+from ..subjects import Collected, PlacedMarks
 from ..tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.

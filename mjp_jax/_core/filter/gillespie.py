@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, select, shared_any, smallest, take, total
+from ..lanes import UNROLL_LIMIT, add_up, largest, once, pick, positions, shared_any, smallest, take, total
 from ..problem.arrays import Problem, Timeline
 from ..problem.network import Member, NetworkState, map_family, map_nodes
-from ..problem.paths import Paths, while_appending
+from ..problem.paths import Paths, record_change, wait_in_ticks, while_appending
 from ..problem.rates import When, where
 from ..rng import Stream, Uniforms
 from ..status import Fault, flag, flag_node
-from ..sweep.grid import wait_in_ticks
 from .guide import Aim, Search, conditioned_tilt, search_rates
 
 # Rounding waits to ticks has a relative error of the order of this rate squared.
@@ -218,15 +217,6 @@ def _next_of_reference(paths: Paths, cursors: Array, stop: Array, forced: Array)
     tick = smallest(upcoming)
     jumps = (tick < stop) | ((tick == stop) & ~forced)
     return jumps, tick, cursors + (jumps & (node == smallest(jnp.where(upcoming == tick, node, len(cursors)))))
-
-
-def record_change(
-    record: Paths, tick: Array, before: Int[Array, "nodes width lanes"], after: Int[Array, "nodes width lanes"]
-) -> Paths:
-    changed = largest(jnp.swapaxes(before != after, 0, 1))
-    node = largest(jnp.where(changed, positions(len(changed)), 0))
-    state = jnp.stack([select(after[:, part], node) for part in range(after.shape[1])])
-    return record.appended(node, tick, state, largest(changed))
 
 
 def observe(problem: Problem, gap: Gap, walkers: Walkers, reference: Reference | None = None) -> Walkers:

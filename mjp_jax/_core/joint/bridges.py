@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..filter.gillespie import record_change
 from ..lanes import (
     choose,
     once,
@@ -25,7 +24,7 @@ from ..lanes import (
     take_by_lane,
 )
 from ..problem.arrays import Problem
-from ..problem.paths import Paths, while_appending
+from ..problem.paths import Paths, record_change, while_appending
 from ..rng import Stream
 from ..status import Fault, Status, flag
 from .exponential import exponential, squared

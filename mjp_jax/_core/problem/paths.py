@@ -8,13 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import UNROLL_LIMIT, positions, row, shared_max, take
+from ..lanes import UNROLL_LIMIT, largest, positions, row, select, shared_max, take
+from ..status import Status
 from .arrays import Ruler
 
 
 def never() -> int:
     """The tick of padding."""
     return int(jnp.iinfo(jnp.result_type(int)).max)
+
+
+def wait_in_ticks(uniform: Float[Array, "..."], rate_per_tick: Float[Array, "..."]) -> Int[Array, "..."]:
+    """An exponential wait, rounded to at least one tick; longer than any interval if the rate is zero."""
+    longest = 0.99 * jnp.iinfo(jnp.result_type(int)).max
+    # Short waits come from small uniforms, which are the finest, so that a slow process is not made to jump.
+    series, left = uniform * (1 + uniform * (1 / 2 + uniform / 3)), 1 - uniform
+    exponential = jnp.where(uniform < 2**-8, series, -jnp.log(jnp.maximum(left, jnp.finfo(left.dtype).epsneg / 2)))
+    wait = jnp.where(rate_per_tick > 0, exponential / rate_per_tick + 0.5, longest)
+    return jnp.clip(wait, 1, longest).astype(int)
 
 
 class Paths(NamedTuple):
@@ -88,8 +99,27 @@ class Paths(NamedTuple):
         return Paths(jnp.where(kept, self.ticks, never()), self.states, kept.sum(1, dtype=jnp.int32) - 1)
 
 
+class Start(NamedTuple):
+    """The outcome of a search for first paths."""
+
+    paths: Paths
+    found: Bool[Array, " lanes"]
+    obstacle: Int[Array, " lanes"]  # a fault word that says what stopped the search, where nothing was found
+    status: Status
+    imbalance: Float[Array, "2 lanes"]  # of the true filter, if one ran
+
+
 def where(condition: Bool[Array, "..."], first: Paths, second: Paths) -> Paths:
     return Paths(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def record_change(
+    record: Paths, tick: Array, before: Int[Array, "nodes width lanes"], after: Int[Array, "nodes width lanes"]
+) -> Paths:
+    changed = largest(jnp.swapaxes(before != after, 0, 1))
+    node = largest(jnp.where(changed, positions(len(changed)), 0))
+    state = jnp.stack([select(after[:, part], node) for part in range(after.shape[1])])
+    return record.appended(node, tick, state, largest(changed))
 
 
 def while_appending(condition: Callable, body: Callable, start: Any) -> Any:

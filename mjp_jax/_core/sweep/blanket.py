@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import row
-from ..problem.arrays import Dependants, Problem, NodeView
+from ..problem.arrays import Dependants, NodeView, Problem
 from ..problem.rates import Exits, State, When
 
 _UNROLLED_CHILDREN = 4

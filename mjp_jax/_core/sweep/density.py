@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..problem.arrays import Lanes, Problem, NodeView
+from ..problem.arrays import Lanes, NodeView, Problem
 from ..problem.network import log_first_states
 from ..problem.paths import Paths
 from ..status import Status

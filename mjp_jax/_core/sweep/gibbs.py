@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..lanes import with_row
-from ..problem.arrays import Lanes, Problem, Schedule, NodeView
+from ..problem.arrays import Lanes, NodeView, Problem, Schedule
 from ..problem.paths import Paths
 from ..rng import Stream
 from ..status import Capacity, Status
@@ -31,6 +31,7 @@ def path_from_skeleton(grid: Grid, skeleton: Int[Array, "rows width lanes"], pat
 def update_node(
     problem: Problem, view: NodeView, paths: Paths, lanes: Lanes, sampler: SkeletonSampler, capacity: Capacity
 ) -> tuple[NodePath, Status]:
+    """The paper's algorithm."""
     blanket = Blanket(problem, view)
     grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces)
     skeleton, fault = sampler(Conditional(blanket, paths, lanes.subject, grid), lanes.stream.branch(view.node, 1))

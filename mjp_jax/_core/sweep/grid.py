@@ -26,7 +26,7 @@ from ..lanes import (
     with_row,
 )
 from ..problem.arrays import Lanes
-from ..problem.paths import Paths, never
+from ..problem.paths import Paths, never, wait_in_ticks
 from ..problem.rates import Exits, When
 from .blanket import Blanket, Child
 
@@ -88,16 +88,6 @@ class _Walk(NamedTuple):
     states: Int[Array, "slots width lanes"]
     extras_left: Int[Array, " lanes"] | None
     extra_rate: Float[Array, " lanes"] | None
-
-
-def wait_in_ticks(uniform: Float[Array, "..."], rate_per_tick: Float[Array, "..."]) -> Int[Array, "..."]:
-    """An exponential wait, rounded to at least one tick; longer than any interval if the rate is zero."""
-    longest = 0.99 * jnp.iinfo(jnp.result_type(int)).max
-    # Short waits come from small uniforms, which are the finest, so that a slow process is not made to jump.
-    series, left = uniform * (1 + uniform * (1 / 2 + uniform / 3)), 1 - uniform
-    exponential = jnp.where(uniform < 2**-8, series, -jnp.log(jnp.maximum(left, jnp.finfo(left.dtype).epsneg / 2)))
-    wait = jnp.where(rate_per_tick > 0, exponential / rate_per_tick + 0.5, longest)
-    return jnp.clip(wait, 1, longest).astype(int)
 
 
 def build_grid(

@@ -1,67 +1,105 @@
-"""The ways to update a path. All are exact; they differ in cost and mixing."""
+"""What the paper's samplers share: each adds virtual jumps to one node at a time, and redraws its skeleton."""
 
 import abc
-import functools
+from collections.abc import Callable
 
 import equinox as eqx
 
-from ..._arrays import whole_number
-from ..._core.sweep.ffbs import ffbs
-from ..._core.sweep.gibbs import SkeletonSampler
-from ..._core.sweep.particle_gibbs import independent_smc, particle_gibbs
+from ..._arrays import HostOrTraced, namespace, whole_number
+from ..._build.layout import Layout
+from ..._core.problem.arrays import Problem
+from ..._core.problem.paths import Paths
+from ..._core.status import Status
+from ..._core.sweep.gibbs import SkeletonSampler, gibbs_sweep
+from ..._spec.virtual import Coefficients, VirtualJumps
+from ..method import Request, describe_choice
+from .update import PathMethod, Turn, Update
+
+_MOST_LEVEL_JUMPS = 1000  # so that fast states that are seldom visited cannot flood the grid
 
 
-class Method(eqx.Module):
-    pass
+class MixedJumps(VirtualJumps):
+    """R - Q = slope Q + level Q_typical. The second term keeps slow states from pinning the grid."""
+
+    slope: float = eqx.field(static=True)
+    level: float = eqx.field(static=True)
+    least: float = eqx.field(static=True, default=0.0)  # virtual jumps in the interval
+
+    def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
+        xp = namespace(typical)
+        capped = xp.minimum(typical, _MOST_LEVEL_JUMPS / duration)
+        slope = xp.where(typical > capped, 1.0, self.slope)
+        return slope, xp.maximum(self.level * capped, self.least / duration), 2 / duration, slope
 
 
-class SkeletonMethod(Method):
-    """Adds virtual jumps to one node at a time, and redraws its skeleton."""
+def with_defaults(request: Request) -> list[VirtualJumps]:
+    """The user's virtual jumps, where no method has a better idea for the other nodes."""
+    return [choice or MixedJumps(1.0, 0.0) for choice in request.virtual_by_node()]
+
+
+class SkeletonMethod(PathMethod):
+    @abc.abstractmethod
+    def _skeleton_sampler(self) -> SkeletonSampler: ...
 
     @abc.abstractmethod
-    def _sampler(self) -> SkeletonSampler: ...
+    def _columns(self, states: int, width: int) -> int:
+        """What a lane keeps for each piece."""
+
+    @abc.abstractmethod
+    def _virtual(self, layout: Layout, node: int) -> VirtualJumps:
+        """For a node whose rates are in a table."""
+
+    def _update(self, request: Request) -> Update:
+        return Sweep.of(request, lambda _: self)
 
 
-class _WithParticles(Method):
+class ParticleMethod(SkeletonMethod):
     particles: int = eqx.field(static=True, default=10)
 
     def __check_init__(self) -> None:
         whole_number(self.particles, "particles", 2)
 
+    def _columns(self, states: int, width: int) -> int:
+        return self.particles * (1 + width)
 
-class FFBS(SkeletonMethod):
-    """Forward filtering, backward sampling. For finite nodes; a step costs the square of the number of states."""
-
-    def _sampler(self) -> SkeletonSampler:
-        return ffbs
-
-
-class PGAS(_WithParticles, SkeletonMethod):
-    """Particle Gibbs with ancestor sampling. A step costs the same whatever the number of states."""
-
-    def _sampler(self) -> SkeletonSampler:
-        return functools.partial(particle_gibbs, particles=self.particles, ancestor_sampling=True)
+    def _virtual(self, layout: Layout, node: int) -> VirtualJumps:
+        return MixedJumps(0.25, 1.0)
 
 
-class ParticleGibbs(_WithParticles, SkeletonMethod):
-    """Particle Gibbs without ancestor sampling. It mixes slowly at the start of a long path."""
+class Sweep(Update):
+    methods: tuple[tuple[int, SkeletonMethod], ...] = eqx.field(static=True)  # by the number of states
+    random_order: bool = eqx.field(static=True)
 
-    def _sampler(self) -> SkeletonSampler:
-        return functools.partial(particle_gibbs, particles=self.particles, ancestor_sampling=False)
+    @staticmethod
+    def of(request: Request, method_for: Callable[[int], SkeletonMethod]) -> "Sweep":
+        sizes = sorted({space.states for space in request.layout.graph.spaces})
+        return Sweep(tuple((states, method_for(states)) for states in sizes), request.order == "random")
 
+    def _of_node(self, layout: Layout, node: int) -> SkeletonMethod:
+        return dict(self.methods)[layout.graph.spaces[node].states]
 
-class SMC(_WithParticles, SkeletonMethod):
-    """A skeleton from plain sequential Monte Carlo, made exact by a Metropolis-Hastings step."""
+    def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
+        samplers = {states: method._skeleton_sampler() for states, method in self.methods}
+        order = turn.shared if self.random_order else None
+        return gibbs_sweep(problem, paths, turn.lanes, samplers.__getitem__, turn.capacity, order)
 
-    def _sampler(self) -> SkeletonSampler:
-        return functools.partial(independent_smc, particles=self.particles)
+    def name(self, layout: Layout) -> str:
+        used = dict.fromkeys(describe_choice(self._of_node(layout, node)) for node in layout.hidden_nodes)
+        return " and ".join(used) or "observation alone"
 
+    def remedy(self) -> str:
+        if any(isinstance(method, ParticleMethod) for _, method in self.methods):
+            return "use more particles or virtual jumps, FFBS for finite nodes, or ConditionalSMC for large counts"
+        return "use more virtual jumps"
 
-class ConditionalSMC(_WithParticles):
-    """Conditional SMC on the whole network, with particles simulated between observations and no virtual jumps.
+    def columns(self, layout: Layout) -> int:
+        return max(method._columns(states, layout.graph.width) for states, method in self.methods)
 
-    For large populations. `guided` steers counts toward the next exact observation.
-    """
-
-    particles: int = eqx.field(static=True, default=64)
-    guided: bool = eqx.field(static=True, default=True, kw_only=True)
+    def virtual(self, request: Request) -> list[VirtualJumps]:
+        layout, given = request.layout, request.virtual_by_node()
+        return [
+            self._of_node(layout, node)._virtual(layout, node)
+            if given[node] is None and layout.tabulated[node]
+            else choice
+            for node, choice in enumerate(with_defaults(request))
+        ]

@@ -1,0 +1,73 @@
+"""Parameters and paths from their joint posterior."""
+
+import os
+from collections.abc import Callable
+
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._arrays import Times
+from .._errors import ImpossibleEvidenceError
+from .._methods import choose
+from .._methods.method import Method, Request, VirtualChoice
+from .._methods.target import SPREAD, Build, Target
+from .._results.posterior import Posterior
+from .._run import capacity as sizing
+from .._run.job import Job
+from .._run.task import Settings, Task
+from .checks import check_request, identify, root_stream
+
+
+def fit(
+    key: PRNGKeyArray,
+    build: Build,
+    t_max: Times,
+    *,
+    init: PyTree,
+    log_prior: Callable,
+    spread: PyTree = SPREAD,
+    starts: PyTree = None,
+    t_min: Times = 0.0,
+    chains: int = 8,
+    draws: int = 1000,
+    warmup: int = 500,
+    at: Times | tuple[Times, Times] | None = None,
+    method: Method | None = None,
+    virtual: VirtualChoice = None,
+    paths_every: int | None = None,
+    statistic: Callable | None = None,
+    capacity: int | None = None,
+    memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Draws parameters and paths from their exact joint posterior.
+
+    Args:
+        build: a JAX function from parameters to `(model, evidence)`. Rates, initial laws and likelihoods may depend
+            on the parameters; times and the graph may not.
+        init: a plausible point: any pytree of unconstrained reals. `params` in the result has its structure.
+        spread: early in warm-up, each chain moves up to this far from `init` in every parameter, or less where the
+            posterior is invalid or far lower there. It is one number, or numbers shaped like `init`; 0 turns it off.
+        starts: each chain's own start in place of that, shaped like `init` with a leading axis of chains.
+        log_prior: a JAX function from parameters to their log prior density.
+        method: `MarginalNUTS()`, `ZhangRao()`, `PMMH()`, or a path method, which alternates with NUTS given the
+            path; chosen from the model if left out.
+
+    The other arguments are those of `sample`.
+    """
+    settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
+    try:
+        stream, target = (
+            root_stream(key),
+            Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts),
+        )
+        task = Task(stream, target.layout, settings)
+        request = Request(task.layout, virtual, task=task, target=target)
+        check_request(method, request)
+        return Job(
+            task,
+            lambda choices: choose.parameter_method(method, request, choices)._sampler(request, task),
+            lambda: identify("fit", method, request) | target.fingerprint(),
+        ).run()
+    except ImpossibleEvidenceError as error:
+        raise ImpossibleEvidenceError(f"{error}; if other parameters would allow it, change init") from None

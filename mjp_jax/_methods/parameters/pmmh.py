@@ -1,0 +1,250 @@
+"""Particle marginal Metropolis-Hastings."""
+
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._arrays import whole_number
+from ..._core.filter.gillespie import Proposal
+from ..._core.filter.particle_filter import Filter, draw_path, run_filter
+from ..._core.lanes import add_up, shared_any
+from ..._core.problem.paths import Paths, where
+from ..._core.status import Fault, Status, decode
+from ..._results.posterior import Posterior
+from ..._run.convergence import warn
+from ..._run.devices import Blocks
+from ..._run.runner import Capacities, Carry, Chains
+from ..._run.store import Choices, Snapshot
+from ..._run.task import Task
+from ..method import Request, describe_choice
+from ..paths.conditional_smc import filter_gaps, filter_obstacle, filter_particles, suits_filter
+from .kernel import Drawn, FitKernel, Parameters, Sweep, fault_of
+from .sampler import MOST_RANDOM_WALK_PARAMETERS, ParameterMethod, ParameterSampler
+from .surrogate import Surrogate, fit_surrogate
+
+_LEAST_PARTICLES, _MOST_FIRST_PARTICLES, _MOST_PARTICLES = 32, 256, 4096
+_MOST_GUIDED_IMBALANCE = 8
+# A particle may always make this many times the usual jumps in a gap; what a sweep leaves unused is saved for later.
+_USUAL_WORK_RATIO, _HARMLESS_WORK, _FIRST_SAVINGS = 8, 2000, 2**18
+
+
+def _particles_for(imbalance: float, most: int) -> int:
+    """Enough for a variance of about 1 in the log likelihood."""
+    return int(2 ** np.round(np.log2(np.clip(imbalance, _LEAST_PARTICLES, most))))
+
+
+def _least_step(size: int) -> float:
+    """A noisy estimate lowers the acceptance rate at any step size, so the step must not chase it to zero."""
+    return 1.0 / size**0.5
+
+
+def _imbalance(task: Task) -> float:
+    return sum(len(batch) * pilot.imbalance[0] for batch, pilot in zip(task.batches, task.pilots, strict=True))
+
+
+class PMMH(ParameterMethod):
+    """Particle marginal Metropolis-Hastings. For counts; `particles` is chosen in warm-up if left out."""
+
+    particles: int | None = eqx.field(static=True, default=None)
+    guided: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.particles is not None:
+            whole_number(self.particles, "particles", 2)
+
+    def _obstacle(self, request: Request) -> str | None:
+        return filter_obstacle(request.layout, "PMMH")
+
+    @classmethod
+    def _suggested(cls, request: Request) -> Self | None:
+        layout, task = request.layout, request.task
+        assert task is not None and request.target is not None
+        if request.target.start.size > MOST_RANDOM_WALK_PARAMETERS or not suits_filter(request):
+            return None
+        # Toward exact counts the filter's weights have long tails, on which PMMH sticks unless they are very even.
+        if (layout.marks.known >= 0).any() and max(
+            pilot.imbalance[1] for pilot in task.pilots
+        ) > _MOST_GUIDED_IMBALANCE:
+            return None
+        # At a poor start the filter looks worse than it is, so its total decides, and not its worst gap.
+        fits = _imbalance(task) <= _MOST_PARTICLES / 4 or (
+            len(layout.subjects) == 1 and filter_particles(layout, task.pilots)
+        )
+        return cls() if fits else None
+
+    def _sampler(self, request: Request, task: Task) -> ParameterSampler:
+        return _Sampler(request, task, self)
+
+
+class Estimate(NamedTuple):
+    """The filter run that PMMH holds on to."""
+
+    log_posterior: Float[Array, ""]
+    work: Int[Array, " subjects"]
+    imbalance: Float[Array, ""]
+
+
+class _Ledger(NamedTuple):
+    lost: Int[Array, ""]  # sweeps after warm-up whose filter lost a particle to the limit on jumps
+    least_limit: Int[Array, ""]  # at which one was lost
+    savings: Int[Array, ""]
+
+
+class _Own(NamedTuple):
+    estimate: Estimate
+    surrogate: Surrogate
+    ledger: _Ledger
+
+
+class _Sampler(ParameterSampler):
+    method: PMMH
+    random_walk: ClassVar[bool] = True
+    joint = True
+    remedy = "use more particles"
+
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        if snapshot is None:
+            self._particles = self.method.particles or _particles_for(_imbalance(self.task), _MOST_FIRST_PARTICLES)
+        else:
+            self._particles = snapshot.choices["particles"]
+        self.columns, self.least_step = self._particles, _least_step(self.target.start.size)
+        return super().begin(snapshot)
+
+    def kernel(self) -> FitKernel:
+        return _Kernel(self.common, self._particles, self.method.guided)
+
+    def own_state(self) -> _Own:
+        estimate = Estimate._make([-np.inf, np.zeros(len(self.task.layout.subjects), np.int32), 0.0])
+        ledger = _Ledger._make(np.array([0, 2**31 - 1, _FIRST_SAVINGS], np.int32))
+        return _Own(estimate, Surrogate.blank(self.target.start.size), ledger)
+
+    def first_paths(self, blocks: Blocks) -> tuple[tuple[Paths, ...], Capacities]:
+        paths, capacities = super().first_paths(blocks)
+        pairs = zip(capacities, self.task.batches, strict=True)
+        return paths, tuple(room._replace(pieces=filter_gaps(self.task.layout, batch)) for room, batch in pairs)
+
+    def name(self) -> str:
+        return describe_choice(PMMH(self._particles, guided=self.method.guided))
+
+    def choices(self) -> Choices:
+        return super().choices() | {"particles": self._particles}
+
+    def tune(self, state: Parameters, iteration: int, chains: Chains) -> Parameters:
+        (estimate, surrogate, ledger), pauses = state.own, self.pauses()
+        if iteration == pauses[-1]:
+            surrogate = self.for_all_chains(fit_surrogate(surrogate))
+        if self.method.particles is None and iteration in pauses[-3:-2]:
+            particles = _particles_for(float(np.median(estimate.imbalance)), _MOST_PARTICLES)
+            if particles != self._particles:
+                self._particles, estimate = particles, estimate._replace(log_posterior=self.for_all_chains(-np.inf))
+                chains.use(self.kernel())
+        return state._replace(own=_Own(estimate, surrogate, ledger))
+
+    def on_fault(self, word: int) -> None:
+        try:
+            super().on_fault(word)
+        except ValueError as error:
+            if decode(word)[0] != Fault.IMPOSSIBLE:
+                raise
+            raise ValueError(
+                f"all particles failed throughout warm-up; use more particles or a better init ({error})"
+            ) from None
+
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
+        super().warn(posterior, carry)
+        ledger, sweeps = carry.extra.own.ledger, posterior.sampler_stats["diverging"].size
+        if count := ledger.lost.sum():
+            warn(
+                f"in {count:,} of {sweeps:,} filter runs, a particle exploded or passed the limit on jumps (at least "
+                f"{ledger.least_limit.min():,} between two observations) and was given no weight. So the posterior is "
+                "conditional on paths without so many jumps. That is right if the evidence rules such paths out; if "
+                "not, bound the model's growth, or use firmer priors"
+            )
+
+
+class _Kernel(FitKernel):
+    particles: int = eqx.field(static=True)
+    guided: bool = eqx.field(static=True)
+
+    acceptance_target: ClassVar[float] = 0.15
+
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+        held, surrogate, ledger = state.own
+        # Early in warm-up the estimate is renewed now and then, since far from the mode a lucky one would stick.
+        renew = (held.log_posterior == -jnp.inf) | (
+            (sweep.iteration % 8 == 7) & (sweep.iteration < self.common.warmup // 2)
+        )
+        threshold, kind = sweep.stream.uniforms(0, 1)
+        leaps, step = kind <= surrogate.share, self._propose(state, sweep.stream, _least_step(len(state.position)))
+        position = jnp.where(renew, state.position, jnp.where(leaps, surrogate.draw(sweep.stream.branch(1)), step))
+        asymmetry = jnp.where(leaps, surrogate.log_density(state.position) - surrogate.log_density(position), 0)
+        problem, log_prior = self.common.target(position)
+        plausible = (fault_of(problem, log_prior) == 0) & (log_prior > -jnp.inf)
+        departing, sampling = self._departing(state) & ~renew, sweep.iteration >= self.common.warmup
+
+        usual = _USUAL_WORK_RATIO * jnp.minimum(held.work, self.common.jump_limit) + _HARMLESS_WORK
+        limits = jnp.minimum(usual + jnp.where(renew | sampling, ledger.savings, 0), self.common.jump_limit) * plausible
+        filters = [
+            Filter(problem, lanes, self.particles, Proposal(self.guided, patient=True), limits[lanes.subject])
+            for lanes in sweep.lanes
+        ]
+        runs = [
+            run_filter(filter_, capacity.pieces) for filter_, capacity in zip(filters, sweep.capacities, strict=True)
+        ]
+        work, most = jnp.concatenate([run.work for run in runs], 1)[:, self.common.recorder.subject_order]
+        met = jnp.max(jnp.concatenate([run.fault for run in runs])) * plausible
+        # A particle that passes the limit weighs nothing, which conditions the posterior on the limit. Users are told.
+        lost = met == Fault.EXPLOSION.word
+        fault = fault_of(problem, log_prior, jnp.where(lost, 0, met))
+        told = lost & sampling & self._is_near(state, position)
+        ledger = ledger._replace(
+            lost=ledger.lost + told,
+            least_limit=jnp.minimum(ledger.least_limit, jnp.where(told, limits.min(), ledger.least_limit)),
+            savings=jnp.clip(ledger.savings + (usual - most).min(), 0, self.common.jump_limit),
+        )
+        state = state._replace(divergent=lost & sampling & ~told)
+        state, word = self._judge(state, position, fault, sweep)
+
+        estimate = Estimate(
+            log_prior + sum(run.log_evidence.sum() for run in runs),
+            work,
+            add_up(run.imbalance[0].sum() for run in runs),
+        )
+        valid = plausible & (fault == 0) & (estimate.log_posterior > -jnp.inf)
+        log_ratio = estimate.log_posterior - held.log_posterior + asymmetry + departing * self.common.tolerance
+        chance = jnp.where(valid, jnp.where(renew, 1, jnp.exp(jnp.minimum(log_ratio, 0))), 0)
+        accepted = threshold <= chance
+        settled = valid & (sweep.iteration >= self.common.warmup // 2)
+        surrogate = surrogate.noting(sweep.iteration, position, estimate.log_posterior, settled)
+
+        def replay() -> tuple[list[Paths], Array]:
+            pairs = [
+                draw_path(filter_, run, capacity.jumps)
+                for filter_, run, capacity in zip(filters, runs, sweep.capacities, strict=True)
+            ]
+            return [new for new, _ in pairs], accepted & jnp.concatenate([faithful for _, faithful in pairs]).all()
+
+        new, accepted = lax.cond(shared_any(accepted), replay, lambda: (list(paths), accepted))
+        state = jax.tree.map(partial(jnp.where, departing), self._after_departure(state, accepted), state)
+        unborn = ~accepted & (held.log_posterior == -jnp.inf) & sampling
+        death = jnp.maximum(met, jnp.max(jnp.concatenate([run.death for run in runs])))
+        # Where the chain stands, a fault is an error even in warm-up.
+        word = jnp.where(renew & (fault > 0), fault, jnp.where(unborn, death, word))
+        drawn = []
+        for proposed, old, filter_ in zip(new, paths, filters, strict=True):
+            kept = where(accepted, proposed, old.until(filter_.horizon))
+            drawn.append((kept, Status.of(word, kept.jumps, filter_.gaps)))
+        position, held = jax.tree.map(
+            lambda new, old: jnp.where(accepted, new, old), (position, estimate), (state.position, held)
+        )
+        return state._replace(
+            position=position,
+            own=_Own(held, surrogate, ledger),
+            acceptance=jnp.where(renew | departing, self.acceptance_target, chance),
+        ), drawn

@@ -1,0 +1,36 @@
+"""The paper's sweep, with FFBS for the small nodes and PGAS for the others. It serves any model."""
+
+from typing import Self
+
+from ..._run.store import Choices
+from ..method import Request
+from .ffbs import FFBS
+from .pgas import PGAS
+from .skeleton import SkeletonMethod, Sweep
+from .update import PathMethod, Update
+
+_FFBS_STATES = 12  # up to here FFBS gives more effective samples a second than PGAS
+_FFBS_STATES_IF_CLOSELY_OBSERVED = 64  # blind particles rarely hit frequent observations
+_FFBS_STATES_IF_ALONE = 100
+
+
+class SweepBySize(PathMethod):
+    @classmethod
+    def _suggested(cls, request: Request) -> Self:
+        return cls()
+
+    @classmethod
+    def _recalled(cls, choices: Choices) -> Self:
+        return cls()
+
+    def _update(self, request: Request) -> Update:
+        layout = request.layout
+        closely_observed = layout.rows_by_subject().max() > 3 + layout.typical_rates.max() * layout.duration / 4
+        ffbs_states = _FFBS_STATES_IF_CLOSELY_OBSERVED if closely_observed else _FFBS_STATES
+        # Without parents there is one rate matrix, and a step of FFBS is a single matrix product.
+        ffbs_states = _FFBS_STATES_IF_ALONE if layout.nodes == 1 else ffbs_states
+
+        def method_for(states: int) -> SkeletonMethod:
+            return FFBS() if 0 < states <= ffbs_states else PGAS(16 if closely_observed or not states else 5)
+
+        return Sweep.of(request, method_for)

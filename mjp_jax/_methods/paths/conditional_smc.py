@@ -1,0 +1,114 @@
+"""Conditional SMC between observations, and what the pilot filter says of it."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from ..._arrays import whole_number
+from ..._build.layout import Layout
+from ..._core.filter.particle_filter import MOST_PARTS, conditional_smc
+from ..._core.problem.arrays import Problem
+from ..._core.problem.paths import Paths
+from ..._core.status import Status
+from ..._run.starts import SEARCH_PARTICLES, Pilot
+from ..._run.store import Choices
+from ..method import Request, describe_choice
+from .update import PathMethod, Turn, Update
+
+_MOST_FILTER_PARTICLES = 1024
+_MOST_PINNED_SPECIES, _PINNED_PARTICLES = 3, 32
+_JUMPS_PER_GAP_THAT_STALL_PGAS = 100
+
+
+def filter_obstacle(layout: Layout, name: str) -> str | None:
+    """The particle filter cannot weigh an observed stretch under smooth rates, whose survival term is an integral."""
+    if layout.smooth and layout.timeline.held is not None:
+        return f"{name} cannot take an ObservedPath together with Smooth rates; use PGAS"
+    return None
+
+
+def suits_filter(request: Request) -> bool:
+    layout = request.layout
+    has_counts = any(layout.graph.spaces[node].species for node in layout.hidden_nodes)
+    return has_counts and request.virtual is None and not filter_obstacle(layout, "")
+
+
+def filter_gaps(layout: Layout, batch: np.ndarray) -> int:
+    """The room for a conditional filter's ancestors."""
+    may_pin = layout.joint_timeline.aim is not None and not layout.graph.finite
+    return int(layout.rows_by_subject(joint=True)[batch].max()) * (MOST_PARTS if may_pin else 1)
+
+
+def filter_particles(layout: Layout, pilots: list[Pilot]) -> int | None:
+    """How many particles the filter needs, or None if PGAS should do better."""
+    summed, worst = np.max([pilot.imbalance for pilot in pilots], 0)
+    marks = layout.marks
+    jumps_per_gap = max(pilot.jumps.sum() for pilot in pilots) / layout.rows_by_subject(joint=True).max()
+    # All particles meet at each exactly known state, and pins make up for a guide that is poor over a whole gap.
+    if (
+        layout.nodes == 1
+        and layout.graph.width <= _MOST_PINNED_SPECIES
+        and (marks.known >= 0).all()
+        and not marks.hold.any()
+    ):
+        return _PINNED_PARTICLES * (1 if layout.graph.width <= 2 else 2)
+    if summed <= _MOST_FILTER_PARTICLES and worst < 0.75 * SEARCH_PARTICLES:
+        return int(2 ** np.ceil(np.log2(max(summed, 16))))
+    return _MOST_FILTER_PARTICLES if jumps_per_gap >= _JUMPS_PER_GAP_THAT_STALL_PGAS else None
+
+
+class ConditionalSMC(PathMethod):
+    """Conditional SMC on the whole network, with particles simulated between observations and no virtual jumps.
+
+    For large populations. `guided` steers counts toward the next exact observation.
+    """
+
+    particles: int = eqx.field(static=True, default=64)
+    guided: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        whole_number(self.particles, "particles", 2)
+
+    def _obstacle(self, request: Request) -> str | None:
+        return filter_obstacle(request.layout, "ConditionalSMC")
+
+    @classmethod
+    def _suggested(cls, request: Request) -> Self | None:
+        if request.task is None or not suits_filter(request):
+            return None
+        return None if (particles := filter_particles(request.layout, request.task.pilots)) is None else cls(particles)
+
+    @classmethod
+    def _recalled(cls, choices: Choices) -> Self | None:
+        return cls(choices["filter_particles"]) if choices.get("filter_particles") else None
+
+    def _update(self, request: Request) -> Update:
+        return _Filtering(self)
+
+
+class _Filtering(Update):
+    method: ConditionalSMC
+
+    joint: ClassVar[bool] = True
+
+    def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
+        lanes, shared, capacity, jump_limit = turn
+        return conditional_smc(
+            problem, paths, lanes, shared, self.method.particles, self.method.guided, capacity, jump_limit
+        )
+
+    def name(self, layout: Layout) -> str:
+        return describe_choice(self.method)
+
+    def remedy(self) -> str:
+        return "use more particles"
+
+    def choices(self) -> Choices:
+        return {"filter_particles": self.method.particles}
+
+    def columns(self, layout: Layout) -> int:
+        return self.method.particles
+
+    def pieces(self, layout: Layout, batch: np.ndarray) -> int:
+        return filter_gaps(layout, batch)

@@ -1,0 +1,35 @@
+"""Forward filtering, backward sampling."""
+
+from ..._build.layout import Layout
+from ..._core.sweep.ffbs import ffbs
+from ..._core.sweep.gibbs import SkeletonSampler
+from ..._spec.virtual import VirtualJumps
+from ..method import Request
+from .skeleton import MixedJumps, SkeletonMethod
+
+_VIRTUAL_JUMPS_PER_OBSERVATION = 0.5
+
+
+class FFBS(SkeletonMethod):
+    """Forward filtering, backward sampling. For finite nodes; a step costs the square of the number of states."""
+
+    def _skeleton_sampler(self) -> SkeletonSampler:
+        return ffbs
+
+    def _columns(self, states: int, width: int) -> int:
+        return states
+
+    def _virtual(self, layout: Layout, node: int) -> VirtualJumps:
+        # Close observations pin each jump to a short gap, and it moves only when a virtual jump falls there too.
+        own = (placed for placed in layout.evidence.groups if placed.node == node)
+        observations = sum(len(placed.subject) for placed in own if placed.marks.log_likelihood is not None)
+        return MixedJumps(0.25, 3.0, _VIRTUAL_JUMPS_PER_OBSERVATION * observations / len(layout.subjects))
+
+    def _obstacle(self, request: Request) -> str | None:
+        graph = request.layout.graph
+        if counted := [node for node in request.layout.hidden_nodes if graph.spaces[node].species]:
+            return (
+                f"FFBS needs finitely many states, but {graph.describe(counted[0])} has unbounded counts; use PGAS, or "
+                "leave method out"
+            )
+        return None

@@ -1,0 +1,12 @@
+import functools
+
+from ..._core.sweep.gibbs import SkeletonSampler
+from ..._core.sweep.particle_gibbs import particle_gibbs
+from .skeleton import ParticleMethod
+
+
+class PGAS(ParticleMethod):
+    """Particle Gibbs with ancestor sampling. A step costs the same whatever the number of states."""
+
+    def _skeleton_sampler(self) -> SkeletonSampler:
+        return functools.partial(particle_gibbs, particles=self.particles, ancestor_sampling=True)

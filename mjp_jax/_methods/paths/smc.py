@@ -1,0 +1,12 @@
+import functools
+
+from ..._core.sweep.gibbs import SkeletonSampler
+from ..._core.sweep.particle_gibbs import independent_smc
+from .skeleton import ParticleMethod
+
+
+class SMC(ParticleMethod):
+    """A skeleton from plain sequential Monte Carlo, made exact by a Metropolis-Hastings step."""
+
+    def _skeleton_sampler(self) -> SkeletonSampler:
+        return functools.partial(independent_smc, particles=self.particles)

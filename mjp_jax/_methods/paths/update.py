@@ -1,0 +1,149 @@
+"""A path method supplies one pure update, which then serves `sample`, `path_sampler` and NUTS given the path."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._build.bind import bind
+from ..._build.faults import raise_on_fault
+from ..._build.layout import Layout
+from ..._build.schedule import nodes_together
+from ..._core.filter.forward import forecast
+from ..._core.problem.arrays import Lanes, Problem
+from ..._core.problem.paths import Paths
+from ..._core.rng import Stream
+from ..._core.status import Capacity, Status
+from ..._results.posterior import Posterior
+from ..._run.convergence import warn
+from ..._run.devices import Blocks, lanes_per_block
+from ..._run.recording import Recorder
+from ..._run.runner import Capacities, Carry, Chains, Kernel, Record
+from ..._run.sampler import Sampler
+from ..._run.starts import lanes_for
+from ..._run.store import Choices, Snapshot
+from ..._run.task import Task
+from ..._spec.virtual import Homogeneous, VirtualJumps
+from ..method import Method, Request
+
+
+class Turn(NamedTuple):
+    """What one update of one batch of subjects is given."""
+
+    lanes: Lanes
+    shared: Stream  # the same in all lanes
+    capacity: Capacity
+    jump_limit: Int[Array, ""]
+
+
+class Update(eqx.Module):
+    """One sweep over the paths."""
+
+    joint: ClassVar[bool] = False  # whether it reads the whole network's timeline
+
+    @abc.abstractmethod
+    def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
+        """New paths up to the last observation."""
+
+    @abc.abstractmethod
+    def name(self, layout: Layout) -> str: ...
+
+    def remedy(self) -> str:
+        return "try another method"
+
+    def choices(self) -> Choices:
+        return {}
+
+    def columns(self, layout: Layout) -> int:
+        """What a lane keeps for each piece."""
+        return 1
+
+    def virtual(self, request: Request) -> list[VirtualJumps] | None:
+        return None
+
+    def pieces(self, layout: Layout, batch: np.ndarray) -> int | None:
+        """The room for pieces, if it is known in advance."""
+        return None
+
+    def __call__(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
+        paths, status = self.observed_part(problem, paths, turn._replace(lanes=turn.lanes.branch(0)))
+        paths, ahead = forecast(problem, paths, turn.lanes.branch(1), turn.jump_limit)
+        return paths, status.merge(ahead)
+
+
+class PathMethod(Method):
+    @abc.abstractmethod
+    def _update(self, request: Request) -> Update: ...
+
+    def _sampler(self, request: Request, task: Task) -> Sampler:
+        return _PathSampler(request, task, self._update(request))
+
+
+class _PathKernel(Kernel):
+    problem: Problem
+    update: Update
+    recorder: Recorder
+    stream: Stream
+    jump_limit: Int[Array, ""]
+
+    def step(
+        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
+    ) -> tuple[Carry, list[Status]]:
+        own, shared = self.stream.branch(0, iteration), self.stream.branch(1, iteration)
+        results = [
+            self.update(self.problem, paths, Turn(lanes_for(own, batch, chains), shared, capacity, self.jump_limit))
+            for paths, batch, capacity in zip(carry.paths, self.recorder.batches, capacities, strict=True)
+        ]
+        return Carry(tuple(paths for paths, _ in results)), [status for _, status in results]
+
+    def record(self, carry: Carry) -> Record:
+        return self.recorder(self.problem, carry.paths)
+
+
+class _PathSampler(Sampler):
+    def __init__(self, request: Request, task: Task, update: Update) -> None:
+        super().__init__(task)
+        self._request, self._update, self.remedy = request, update, update.remedy()
+
+    def name(self) -> str:
+        return self._update.name(self.task.layout)
+
+    def choices(self) -> Choices:
+        return self._update.choices()
+
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        task, layout, update = self.task, self.task.layout, self._update
+        columns = update.columns(layout)
+        blocks = Blocks.of(task.settings.chains, lanes_per_block(columns) // task.widest_batch)
+        blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])
+        # The width of a round sets the random order, so it must not depend on the devices.
+        together = nodes_together(task.settings.chains * task.widest_batch)
+        problem = bind(layout, update.virtual(self._request), together=together, joint=update.joint)
+        raise_on_fault(layout, int(problem.fault))
+
+        if snapshot is None:
+            carry = Carry(task.first_paths(blocks))
+            capacities = tuple(
+                room._replace(pieces=update.pieces(layout, batch) or room.pieces)
+                for batch, room in zip(task.batches, task.first_capacities(problem.virtual), strict=True)
+            )
+        else:
+            carry, capacities = self.resumed(snapshot)
+        width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
+        check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
+        kernel = _PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
+        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
+
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
+        super().warn(posterior, carry)
+        least = min(1 / (self.task.settings.warmup + self.task.settings.draws), 0.01) / self.task.layout.duration
+        if any(
+            isinstance(each, Homogeneous) and np.asarray(each.theta) < least for each in self._request.virtual_by_node()
+        ):
+            warn(
+                "the chains do not move: theta gives less than one virtual jump in the whole run; raise it, or leave "
+                "virtual out"
+            )

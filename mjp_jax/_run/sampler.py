@@ -1,0 +1,52 @@
+"""What a run needs of a method."""
+
+import abc
+
+from jaxtyping import PyTree
+
+from .._build.faults import raise_on_fault
+from .._core.problem.paths import Paths
+from .._core.status import Capacity
+from .._results.posterior import Posterior
+from .convergence import warn_if_chains_disagree
+from .runner import Capacities, Carry, Chains
+from .store import Choices, Snapshot
+from .task import Task
+
+
+class Sampler(abc.ABC):
+    """A method, set up for one task."""
+
+    remedy: str  # what to change if the chains are slow
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abc.abstractmethod
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        """The chains, new or resumed."""
+
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @abc.abstractmethod
+    def choices(self) -> Choices:
+        """What was chosen for the user, and must be chosen again on resuming."""
+
+    def pauses(self) -> list[int]:
+        """The sweeps after which `adapt` is called."""
+        return []
+
+    def adapt(self, iteration: int, chains: Chains) -> None:
+        raise NotImplementedError
+
+    def on_fault(self, word: int) -> None:
+        raise_on_fault(self.task.layout, word)
+
+    def warn(self, posterior: Posterior, carry: Carry) -> None:
+        warn_if_chains_disagree(posterior, self.remedy)
+
+    def resumed(self, snapshot: Snapshot, extra: PyTree = None) -> tuple[Carry, Capacities]:
+        """Whatever part of `extra` was stored is taken up; the rest starts afresh."""
+        carry = snapshot.restore(Carry((Paths._make([0, 0, 0]),) * len(self.task.batches), extra))
+        return carry, tuple(Capacity(*sizes) for sizes in snapshot.choices["capacities"])
