@@ -15,7 +15,7 @@ from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
 from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
-from .._build.marginal_plan import make_plan, obstacle_to_marginal
+from .._build.joint.plan import make_plan, obstacle_to_marginal
 from .._core.filter.gillespie import Proposal
 from .._core.filter.particle_filter import Filter, run_filter
 from .._core.joint import marginal

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._build.marginal_plan import joint_states, make_plan, obstacle_to_marginal
+from ..._build.joint.plan import joint_states, make_plan, obstacle_to_marginal
 from ..._core.joint import bridges, marginal
 from ..._core.lanes import shared_any
 from ..._core.problem.paths import Paths, never

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.joint.marginal import Plan, Steps
-from .layout import Layout
+from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._core.joint.marginal import Plan, Steps
+from ..layout import Layout
 
 _MOST_JOINT_STATES = 1024
 _LANES = 128
