@@ -5,10 +5,10 @@ from ._api.fit import fit
 from ._api.likelihoods import (
     gamma_update,
     log_density,
-    marginal_log_likelihood,
     particle_log_likelihood,
     sufficient_statistics,
 )
+from ._api.marginals import marginal_log_likelihood, state_probabilities
 from ._api.path_sampler import path_sampler
 from ._api.sample import sample
 from ._api.simulate import simulate
@@ -18,6 +18,7 @@ from ._methods.parameters.marginal_nuts import MarginalNUTS
 from ._methods.parameters.pmmh import PMMH
 from ._methods.parameters.zhang_rao import ZhangRao
 from ._methods.paths.conditional_smc import ConditionalSMC
+from ._methods.paths.direct import Direct
 from ._methods.paths.ffbs import FFBS
 from ._methods.paths.particle_gibbs import ParticleGibbs
 from ._methods.paths.pgas import PGAS
@@ -43,6 +44,7 @@ __all__ = [
     "Cohort",
     "ConditionalSMC",
     "ConvergenceWarning",
+    "Direct",
     "Entered",
     "Events",
     "Exact",
@@ -75,5 +77,6 @@ __all__ = [
     "read_visits",
     "sample",
     "simulate",
+    "state_probabilities",
     "sufficient_statistics",
 ]

@@ -15,10 +15,8 @@ from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
 from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
-from .._build.joint.plan import make_plan, obstacle_to_marginal
 from .._core.filter.gillespie import Proposal
 from .._core.filter.particle_filter import Filter, run_filter
-from .._core.joint import marginal
 from .._core.problem.arrays import Problem
 from .._core.problem.paths import Paths
 from .._core.rng import Stream
@@ -39,7 +37,7 @@ _QUADRATURE_PANELS = 256
 _FILTER_JUMP_LIMIT = 2**22
 
 
-def _unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
+def unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
     """Raises if it can. Under a trace, parameters out of range have no density; any other fault has no answer."""
     fault = jnp.maximum(fault, flag(~(value < jnp.inf), Fault.NAN_DENSITY))
     if not is_traced(fault):
@@ -83,7 +81,7 @@ def log_density(model: Model, path: Any, evidence: AnyEvidence = None) -> Float[
     The survival term of Smooth rates is integrated by 8-point Gauss rules on at least 256 panels.
     """
     layout = _path_layout(model, evidence, path, "log_density")
-    return _unless_faulty(layout, *_log_density(bind(layout), to_core(layout, path)))
+    return unless_faulty(layout, *_log_density(bind(layout), to_core(layout, path)))
 
 
 def _with_unit_rates(name: str, node: Node) -> Node:
@@ -159,25 +157,6 @@ def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: Any, rate: An
     return jnp.where(possible, draws, 0)
 
 
-_marginal = eqx.filter_jit(marginal.log_likelihood)
-
-
-def marginal_log_likelihood(
-    model: Model, evidence: AnyEvidence, t_max: Times, *, t_min: Times = 0.0
-) -> Float[Array, ""]:
-    """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
-
-    It takes a `Cohort`, and is differentiable in reverse mode. A CTBN is taken as one process on its joint states.
-    Impossible evidence gives -inf.
-    """
-    layout = make_layout(model, evidence, t_min, t_max)
-    if obstacle := obstacle_to_marginal(layout):
-        raise ValueError(f"there is no exact marginal likelihood: {obstacle}; use particle_log_likelihood")
-    problem = bind(layout, joint=True)
-    value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
-    return _unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
-
-
 @eqx.filter_jit
 def _filter(
     problem: Problem, stream: Stream, batches: tuple, particles: int, guided: bool
@@ -213,7 +192,8 @@ def particle_log_likelihood(
     """The logarithm of a particle filter's unbiased estimate of the likelihood, for any model.
 
     It is -inf, with a warning outside `jit`, if no particle survives an observation. What is an error outside
-    `jit`, such as a particle with over four million jumps in one gap, is NaN under it. `guided` steers counts toward exact observations.
+    `jit`, such as a particle with over four million jumps in one gap, is NaN under it. `guided` steers counts toward
+    exact observations.
     """
     layout = make_layout(model, evidence, t_min, t_max)
     if obstacle := filter_obstacle(layout, "the particle filter"):
@@ -222,7 +202,7 @@ def particle_log_likelihood(
     value, fault, death = _filter(
         problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), guided
     )
-    value = _unless_faulty(layout, value, fault)
+    value = unless_faulty(layout, value, fault)
     if not is_traced(death) and (entry := decode(int(death))[1]):
         warnings.warn(
             f"all particles failed at {describe_entry(layout, entry)}; use more particles, or check that it is "

@@ -1,16 +1,15 @@
 """The path update as a pure blackjax kernel."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._arrays import is_traced, whole_number
-from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
 from .._core.filter.forward import forecast
@@ -32,6 +31,9 @@ from .._spec.models import Model
 from .checks import root_stream
 from .single import one_lane, refuse_cohort, to_core, to_user
 
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
 _LEAST_CAPACITY, _LEAST_COUNT_CAPACITY = 256, 1024
 _JUMP_LIMIT_OVER_CAPACITY = 64
 _ONE_SUBJECT = np.zeros(1, np.int32)
@@ -40,7 +42,7 @@ _ONE_SUBJECT = np.zeros(1, np.int32)
 class PathState(NamedTuple):
     """`valid` turns False, for good, once a step has overflowed or met a fault: the chain is then not to be used."""
 
-    position: Any
+    position: PyTree  # a Path, or a dict of them by node
     valid: Bool[Array, ""]
 
 
@@ -81,9 +83,12 @@ def _step(problem: Problem, update: Update, stream: Stream, paths: Paths, capaci
 
 @eqx.filter_jit
 def _first_path(
-    problem: Problem, search: Problem, lanes: Lanes, given: Paths | None, capacity: Capacity
+    problem: Problem, search: Problem | Update, lanes: Lanes, given: Paths | None, capacity: Capacity
 ) -> tuple[Paths, Status]:
     def find() -> tuple[Paths, Status]:
+        if isinstance(search, Update):
+            blank = Paths.constant(jnp.zeros((problem.nodes, problem.width, 1), jnp.int32), capacity.jumps)
+            return search(problem, blank, Turn(lanes, Stream.fixed(), capacity, _jump_limit(capacity)))
         start = find_start(search, lanes.branch(0), capacity, 4 * SEARCH_PARTICLES, _jump_limit(capacity))
         paths, ahead = forecast(problem, start.paths, lanes.branch(1), _jump_limit(capacity))
         return paths, start.status.merge(ahead).merge(Status.of(jnp.where(start.found, 0, start.obstacle)))
@@ -121,7 +126,7 @@ def path_sampler(
     virtual: VirtualChoice = None,
     order: str = "fixed",
     capacity: int | None = None,
-) -> Any:
+) -> "SamplingAlgorithm":
     """One sweep over the path, as a `blackjax.base.SamplingAlgorithm`.
 
     `init(position, rng_key)` starts from a path, or finds one if it is None or does not fit the evidence.
@@ -137,7 +142,7 @@ def path_sampler(
     choose.check(method, request)
     update = choose.path_method(method, request)._update(request)
     choices = update.virtual(request)
-    problem = bind(layout, choices, together=layout.nodes, joint=update.joint)
+    problem = update.bind(request, layout.nodes)
     if not is_traced(problem.fault):
         raise_on_fault(layout, int(problem.fault))
     jumps = _default_capacity(layout, problem) if capacity is None else whole_number(capacity, "capacity", 1)
@@ -146,13 +151,15 @@ def path_sampler(
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices or ()]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
-    sizes = _Sizing(slots + 3, 2 * rows + sizing.with_margin(virtual_jumps))
+    sizes = _Sizing(
+        slots + 3, max(2 * rows + sizing.with_margin(virtual_jumps), update.pieces(layout, _ONE_SUBJECT) or 0)
+    )
 
-    def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> PathState:
+    def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> PathState:
         given = None if position is None else to_core(layout, position, jumps)
         room = sizes.capacity(jumps if given is None else given.capacity)
         lanes = one_lane(root_stream(jax.random.key(0) if rng_key is None else rng_key))
-        search = search_problem(layout)
+        search = update if update.independent else search_problem(layout)
         while True:
             # The search's denser grids need room that the sampler's do not.
             roomy = room._replace(

@@ -12,10 +12,11 @@ from .parameters.sampler import ParameterMethod
 from .parameters.zhang_rao import ZhangRao
 from .paths.by_size import SweepBySize
 from .paths.conditional_smc import ConditionalSMC
+from .paths.direct import Direct
 from .paths.update import PathMethod
 
 # The first that suggests itself is taken. Parameters fall back on NUTS given the path.
-PATH_DEFAULTS: list[type[PathMethod]] = [ConditionalSMC, SweepBySize]
+PATH_DEFAULTS: list[type[PathMethod]] = [Direct, ConditionalSMC, SweepBySize]
 PARAMETER_DEFAULTS: list[type[ParameterMethod]] = [MarginalNUTS, ZhangRao, PMMH]
 
 _Kind = TypeVar("_Kind", bound=Method)

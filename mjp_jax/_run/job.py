@@ -125,14 +125,17 @@ class Job:
         settings = self.settings
         total, pauses = settings.warmup + settings.draws, sampler.pauses()
         anchor, anchored_at = None, total
-        bar = progress_bar(settings.progress if jax.process_index() == 0 else False, iteration, total)
+        skipped = settings.warmup if sampler.independent else 0
+        iteration = max(iteration, skipped)
+        shown = settings.progress if jax.process_index() == 0 else False
+        bar = progress_bar(shown, iteration - skipped, total - skipped)
         try:
             while iteration < total:
-                if anchor is None and iteration >= settings.warmup:
+                if anchor is None and iteration >= settings.warmup and not sampler.independent:
                     anchor, anchored_at = chains.get().paths, iteration
                 bar.set_description_str("warm-up" if iteration < settings.warmup else "sampling", refresh=False)
                 stop = min(pause for pause in (*pauses, settings.warmup, total) if pause > iteration)
-                count, records, adopt = chains.advance(iteration, stop - iteration)
+                count, records, adopt = chains.advance(iteration - skipped, stop - iteration)
                 with _uninterrupted():
                     adopt()
                     if iteration >= settings.warmup:

@@ -121,7 +121,8 @@ class Recorder(eqx.Module):
         )
         return Recorder(batches, *arrays, statistic, keeps_paths)  # type: ignore[call-arg]
 
-    def __call__(self, problem: Problem, paths: tuple[Paths, ...]) -> dict[str, Any]:
+    def __call__(self, problem: Problem, paths: tuple[Paths, ...], *, repeats: bool = False) -> dict[str, Any]:
+        """With `repeats`, a path's slots may have the same state as the one before."""
         by_subject, by_point = [], []
         record: dict[str, Any] = {}
         for index, (batch, own) in enumerate(zip(self.batches, paths, strict=True)):
@@ -130,9 +131,11 @@ class Recorder(eqx.Module):
             def chains_first(leaf: Array, batch: Array = batch, chains: int = chains) -> Array:
                 return jnp.swapaxes(leaf.reshape(len(batch), chains, *leaf.shape[1:]), 0, 1)
 
-            by_subject.append(
-                jax.tree.map(chains_first, self._by_lane(problem, own, jnp.repeat(take(problem.end, batch), chains)))
-            )
+            by_lane = self._by_lane(problem, own, jnp.repeat(take(problem.end, batch), chains))
+            if repeats:
+                changed = (own.states[:, 1:] != own.states[:, :-1]).any(2) & (own.ticks[:, 1:] != never())
+                by_lane["jumps"] = changed.sum(1, dtype=jnp.int32).T
+            by_subject.append(jax.tree.map(chains_first, by_lane))
             lane = self.point_places[index][:, None] * chains + jnp.arange(chains, dtype=jnp.int32)
             node = positions(problem.nodes, 2)
             states = own.state_at(node, own.slot_at(node, self.point_ticks[index][:, None], lane), lane[None])

@@ -46,6 +46,12 @@ class Kernel(eqx.Module):
     def record(self, carry: Carry) -> Record:
         """Arrays [chain, ...]."""
 
+    def sweep(
+        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
+    ) -> tuple[Carry, list[Status], Record]:
+        carry, statuses = self.step(carry, chains, iteration, capacities)
+        return carry, statuses, self.record(carry)
+
 
 def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Record]:
     kernel, first, count, capacities, chunk_bytes = shared
@@ -64,13 +70,8 @@ def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Re
 
     def sweep(loop: tuple) -> tuple:
         done, carry, _, records = loop
-        carry, statuses = kernel.step(carry, chains, first + done, capacities)
-        return (
-            done + 1,
-            carry,
-            statuses,
-            jax.tree.map(lambda buffer, value: with_row(buffer, done, value), records, kernel.record(carry)),
-        )
+        carry, statuses, record = kernel.sweep(carry, chains, first + done, capacities)
+        return done + 1, carry, statuses, jax.tree.map(lambda rows, row: with_row(rows, done, row), records, record)
 
     records = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
     return lax.while_loop(unfinished, sweep, (jnp.int32(0), carry, [Status.of()] * len(capacities), records))[1:]

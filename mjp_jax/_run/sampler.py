@@ -2,13 +2,14 @@
 
 import abc
 
+import numpy as np
 from jaxtyping import PyTree
 
 from .._build.faults import raise_on_fault
 from .._core.problem.paths import Paths
 from .._core.status import Capacity
 from .._results.posterior import Posterior
-from .convergence import warn_if_chains_disagree
+from .convergence import warn, warn_if_chains_disagree
 from .runner import Capacities, Carry, Chains
 from .store import Choices, Snapshot
 from .task import Task
@@ -18,6 +19,7 @@ class Sampler(abc.ABC):
     """A method, set up for one task."""
 
     remedy: str  # what to change if the chains are slow
+    independent = False  # whether its draws are, so that they need neither warm-up nor a check of mixing
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -44,7 +46,10 @@ class Sampler(abc.ABC):
         raise_on_fault(self.task.layout, word)
 
     def warn(self, posterior: Posterior, carry: Carry) -> None:
-        warn_if_chains_disagree(posterior, self.remedy)
+        if not self.independent:
+            warn_if_chains_disagree(posterior, self.remedy)
+        elif any(np.isnan(draws.min(initial=0)) for _, draws in posterior._labelled(["statistic"])):
+            warn("the statistic has NaN among its draws; make it a number for every path")
 
     def resumed(self, snapshot: Snapshot, extra: PyTree = None) -> tuple[Carry, Capacities]:
         """Whatever part of `extra` was stored is taken up; the rest starts afresh."""

@@ -6,13 +6,14 @@ import os
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Times, is_traced, whole_number
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
 from .._core.problem.arrays import Virtual
-from .._core.problem.paths import Paths
+from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
 from .._core.status import Capacity
 from . import capacity as sizing
@@ -87,6 +88,16 @@ class Task:
 
         pairs = zip(self.starters, self.pilots, strict=True)
         return tuple(jax.tree.map(by_block, starter.paths(self.stream.branch(2), pilot)) for starter, pilot in pairs)
+
+    def blank_paths(self, blocks: Blocks) -> tuple[Paths, ...]:
+        """For a method that needs no path to start from."""
+
+        def blank(lanes: int) -> Paths:
+            shape = (blocks.needed, self.layout.nodes)
+            ticks = np.broadcast_to(np.array([0, never()], jnp.result_type(int))[:, None], (*shape, 2, lanes))
+            return Paths._make([ticks, np.zeros((*shape, 2, 1, lanes), np.int32), np.zeros((*shape, lanes), np.int32)])
+
+        return tuple(blank(len(batch) * blocks.size) for batch in self.batches)
 
     def first_capacities(self, virtual: Virtual) -> Capacities:
         layout, result = self.layout, []

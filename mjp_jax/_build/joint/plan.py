@@ -1,63 +1,35 @@
 """Finds the distinct transition matrices that a joint timeline needs, so that each is computed once."""
 
 import collections
-import math
-from typing import Any
 
 import numpy as np
 
-from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._arrays import is_traced, namespace
 from ..._core.joint.marginal import Plan, Steps
 from ..layout import Layout
+from .space import distinct, gap_lengths, joint_space
 
-_MOST_JOINT_STATES = 1024
+MOST_DENSE_STATES = 1024
 _LANES = 128
 
 
-def joint_states(layout: Layout) -> int:
-    return math.prod(space.states for space in layout.graph.spaces)
-
-
-def obstacle_to_marginal(layout: Layout) -> str | None:
-    """Why the paths cannot be summed out, if so."""
-    if not layout.graph.finite:
-        return "the model has unbounded counts"
-    if layout.smooth:
-        return "the model has Smooth rates"
-    return (
-        f"the model has more than {_MOST_JOINT_STATES} joint states"
-        if joint_states(layout) > _MOST_JOINT_STATES
-        else None
-    )
-
-
-def _distinct(*columns: HostOrTraced) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind, and the kind of each row. Traced rows are all taken as distinct."""
-    if is_traced(columns):
-        return (np.arange(len(columns[0]), dtype=np.int32),) * 2
-    _, first, kind = np.unique(np.column_stack(columns).astype(float), axis=0, return_index=True, return_inverse=True)
-    return first.astype(np.int32), kind.reshape(-1).astype(np.int32)
-
-
 def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
-    timeline: Any = layout.joint_timeline
+    timeline, space = layout.joint_timeline, joint_space(layout)
     xp, count = namespace(timeline), len(timeline.tick)
-    first, last = timeline.first[0], timeline.last[0]
-    opens = np.isin(np.arange(count), first)
-    tick_length = xp.broadcast_to(timeline.tick_length, (count,))
+    first, last = np.asarray(timeline.first[0]), np.asarray(timeline.last[0])
     # The last row is for padding: a gap of no length.
-    lengths = xp.append((timeline.tick - xp.where(opens, 0, xp.roll(timeline.tick, 1))) * tick_length, 0)
-    regime_row, regime = _distinct(
-        tick_length, *(column for column in (timeline.epoch, timeline.held) if column is not None)
-    )
+    lengths = xp.append(gap_lengths(layout), 0)
+    tick_length = xp.broadcast_to(timeline.tick_length, (count,))
+    regime_row, regime = distinct(tick_length, timeline.epoch, timeline.held, space.seen)
     padded_regime = np.append(regime, 0).astype(np.int32)
-    gap_row, matrix = _distinct(lengths, padded_regime * (lengths > 0))
+    gap_row, matrix = distinct(lengths, padded_regime * (lengths > 0))
 
     jump_row = np.zeros(0, np.int32)
     if timeline.forced is not None:
         # The row after a forced one is on the same tick, so the jump takes the place of its gap.
         forced = np.arange(count) if is_traced(timeline.forced) else np.flatnonzero(timeline.forced)
-        kinds, kind = _distinct(regime[forced], timeline.node[forced])
+        targets = None if space.seen is None else space.seen[forced + 1]
+        kinds, kind = distinct(regime[forced], timeline.node[forced], targets)
         jump_row, jump = forced[kinds], np.zeros(count + 1, np.int32)
         jump[forced + 1] = len(gap_row) + kind
         matrix = xp.where(xp.concatenate([np.array([False]), timeline.forced]), jump, matrix)
@@ -66,7 +38,7 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
 
     def steps(batch: np.ndarray) -> Steps:
         row = first[batch] + np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
-        return Steps(batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)])  # type: ignore[arg-type]
+        return Steps._make([batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)]])
 
     # A restart takes a step of its own only if the subject's first row comes after a gap.
     lead = np.ones(len(first), int) if is_traced(lengths) else (lengths[first] > 0).astype(int)
@@ -75,13 +47,15 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
     real = (subject >= 0) & (row >= first[subject])
     restart = len(gap_row) + len(jump_row) + subject
     packed_matrix = xp.where((subject >= 0) & (offset == 0), restart, matrix[np.where(real, row, count)])
-    packed: Any = (
+    packed = (
         np.arange(len(first), dtype=np.int32),
         np.where(real, row, last[0]).astype(np.int32),
         packed_matrix.astype(np.int32),
     )
-    arrays: Any = (regime_row, padded_regime[gap_row], lengths[gap_row], regime[jump_row], timeline.node[jump_row])
-    return Plan(*arrays, tuple(map(steps, batches)), Steps(*packed))  # type: ignore[call-arg]
+    gaps, jumps = (padded_regime[gap_row], lengths[gap_row]), (regime[jump_row], jump_row)
+    return Plan._make(
+        [space.hidden, space.seen, regime_row, *gaps, *jumps, tuple(map(steps, batches)), Steps._make(packed)]
+    )
 
 
 def _pack(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

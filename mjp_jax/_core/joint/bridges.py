@@ -1,79 +1,88 @@
-"""Independent draws of whole paths for a finite network, given its marginal model.
+"""Direct's draws from dense matrices: for stiff or traced rates, and few joint states.
 
 States at the timeline's rows are drawn backward. Between two rows the path is a bridge: from state a, with r ticks left
 until state b, the chance that no jump has yet happened is proportional to exp(-Q(a) waited) P(r)[a, b]. That rises
 with r, so r is found bit by bit from the matrices P(2 ** j). The cost follows the true jumps, however stiff the rates.
 """
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..lanes import (
-    choose,
-    once,
-    pick,
-    positions,
-    row,
-    select,
-    shared_any,
-    shared_max,
-    take,
-    take_by_lane,
-)
+from ..lanes import choose, once, pick, positions, row, select, shared_any, shared_max, take, take_by_lane
 from ..problem.arrays import Problem
 from ..problem.paths import Paths, record_change, while_appending
 from ..rng import Stream
 from ..status import Fault, Status, flag
-from .exponential import exponential, squared
-from .marginal import Dynamics, Plan, Steps, digits, forward, initial_law, step_matrix
+from .exponential import FUSED_STATES, exponential, squared
+from .marginal import Dynamics, Plan, Steps, digits, dynamics, forward, initial_law, seen_at
 
 
-def ladder(problem: Problem, plan: Plan, model: Dynamics) -> Float[Array, "levels states states regimes"]:
-    """The transition matrices over 1, 2, 4, ... ticks."""
-    assert problem.joint_timeline is not None
-    one_tick = exponential(model.generators * problem.joint_timeline.tick_length_at(plan.regime_row))
+class Bridges(NamedTuple):
+    """What all draws at the same rates share."""
+
+    plan: Plan
+    model: Dynamics
+    powers: Float[Array, "levels states states regimes"]  # the transition matrices over 1, 2, 4, ... ticks
+    log_alphas: tuple[Float[Array, "rows states subjects"], ...]  # by batch
+    fault: Int[Array, ""]
+
+
+def make_bridges(problem: Problem, plan: Plan) -> Bridges:
+    timeline, model = problem.joint_timeline, dynamics(problem, plan)
+    assert timeline is not None
+    one_tick = exponential(model.generators * timeline.tick_length_at(plan.regime_row))
     levels = 31 if jnp.result_type(int).itemsize == 4 else 53
     states = model.doubtful.shape[1]
-    return lax.scan(lambda matrices, _: (squared(matrices), matrices[:states, :states]), one_tick, length=levels)[1]
+    powers = lax.scan(lambda matrices, _: (squared(matrices), matrices[:states, :states]), one_tick, length=levels)[1]
+    log_alphas, fault = [], jnp.zeros((), jnp.int32)
+    for steps in plan.batches:
+        filtered = forward(problem, plan, model, steps, initial_law(problem, plan, steps.subject))
+        dead = (filtered.log_alphas[1:] == -jnp.inf).all(1)
+        entry = take(timeline.entry, take_by_lane(jnp.asarray(steps.row), jnp.argmax(dead, 0)))
+        fault = jnp.maximum(fault, jnp.maximum(filtered.fault, flag(dead[-1], Fault.IMPOSSIBLE, entry)).max())
+        log_alphas.append(filtered.log_alphas)
+    return Bridges(plan, model, powers, tuple(log_alphas), fault)
 
 
 def _states_at_rows(
     log_alphas: Array, log_matrices: Array, steps: Steps, stream: Stream
 ) -> tuple[Int[Array, "rows lanes"], Float[Array, "steps lanes"]]:
     """The states at the start and after each row, and the log chance of each step given where it starts."""
+    count, size = len(steps.row), log_matrices.shape[1]
 
-    def retreat(later: Array, step: Any) -> tuple[Array, Any]:
+    def by_lane(log_alpha: Array) -> Array:
+        return jnp.repeat(log_alpha, len(steps.subject) // log_alpha.shape[-1], -1)
+
+    def retreat(later: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, log_alpha, matrix = step
-        column = once(select(jnp.swapaxes(step_matrix(log_matrices, matrix), 0, 1), later))
-        state = choose(log_alpha + column, stream.uniforms(index)[0])
+        column = take(log_matrices, (matrix * size + positions(size)) * size + later)
+        state = choose(by_lane(log_alpha) + column, stream.uniforms(index)[0])
         return state, (state, select(column, state))
 
-    count = len(steps.row)
     # Padding leaves the filter as it is, so the draw does not depend on how much there is.
-    last = choose(log_alphas[-1], stream.uniforms(0, 1)[0])
+    last = choose(by_lane(log_alphas[-1]), stream.uniforms(0, 1)[0])
     _, (states, log_chances) = lax.scan(retreat, last, (jnp.arange(count), log_alphas[:-1], steps.matrix), reverse=True)
     return jnp.concatenate([states, last[None]]), log_chances
 
 
 def draw_paths(
-    problem: Problem,
-    plan: Plan,
-    model: Dynamics,
-    powers: Array,
-    steps: Steps,
-    stream: Stream,
-    capacity: int,
-    jump_limit: Array,
+    problem: Problem, bridges: Bridges, batch: int, stream: Stream, capacity: int, jump_limit: Array
 ) -> tuple[Paths, Status]:
-    """Paths up to the last observation."""
-    timeline = problem.joint_timeline
+    """Paths up to the last observation, in lanes [subject, chain]."""
+    timeline, (plan, model, powers, log_alphas, fault) = problem.joint_timeline, bridges
     assert timeline is not None
-    by_node, size = jnp.asarray(digits(problem)), model.doubtful.shape[1]
-    _, log_alphas, fault = forward(problem, model, steps, initial_law(problem, steps.subject))
-    visited, log_chances = _states_at_rows(log_alphas, model.matrices.log, steps, stream.branch(0))
+    by_node, size = jnp.asarray(digits(problem, plan)), model.doubtful.shape[1]
+    chains = len(stream.low) // len(plan.batches[batch].subject)
+    steps = jax.tree.map(lambda column: jnp.repeat(column, chains, -1), plan.batches[batch])
+    visited, log_chances = _states_at_rows(log_alphas[batch], model.matrices.log, steps, stream.branch(0))
+
+    def network_state(state: Array, step: Array) -> Int[Array, "nodes 1 lanes"]:
+        return (by_node[:, state] + seen_at(plan, take_by_lane(steps.row, step)))[:, None]
+
     count, lanes = steps.row.shape
     stops = take(timeline.tick, steps.row)
     starts = jnp.concatenate([jnp.zeros_like(stops[:1]), stops[:-1]])
@@ -95,7 +104,7 @@ def draw_paths(
         return (state != goal) | (can_leave & (uniform * chance > jnp.exp(log_stay(state, ticks, regime))))
 
     # Most gaps have no jump; each lane goes straight to its next one that has.
-    busy = jumps_again(
+    busy = forced | jumps_again(
         visited[:-1], visited[1:], stops - starts, regimes, chances, stream.branch(1).uniforms(positions(count))[0]
     )
     next_busy = lax.cummin(
@@ -121,6 +130,8 @@ def draw_paths(
 
         def apply(level: Array | int, vector: Array) -> Array:
             matrices = row(powers, level)
+            if regime_count == 1 and size > FUSED_STATES:
+                return jnp.matmul(matrices[..., 0], vector, precision="highest")
             matrices = matrices if regime_count == 1 else jnp.moveaxis(jnp.moveaxis(matrices, -1, 0)[regime], 0, -1)
             return once((matrices * vector).sum(1))
 
@@ -143,7 +154,8 @@ def draw_paths(
         target = jnp.where(is_forced | (weights.sum(0) == 0), goal, pick(weights, which))
         tick = jnp.where(is_forced, stop, jnp.maximum(stop - remaining - 1, now + 1))
         target = jnp.where(step < count, target, state)
-        paths = record_change(paths, tick, by_node[:, None, state], by_node[:, None, target])
+        before = network_state(state, inside - (is_forced & (step < count)))
+        paths = record_change(paths, tick, before, network_state(target, inside))
         chance = select(vector, target)
         again = (
             (step < count)
@@ -163,6 +175,7 @@ def draw_paths(
     def unfinished(carry: tuple) -> Array:
         return shared_any((carry[2][0] < count) & (carry[1] < jump_limit))
 
-    start = (Paths.constant(by_node[:, None, visited[0]], capacity), jnp.int32(0), enter(next_busy[0]))
+    first = network_state(visited[0], jnp.zeros(lanes, jnp.int32))
+    start = (Paths.constant(first, capacity), jnp.int32(0), enter(next_busy[0]))
     paths, _, (step, *_) = while_appending(unfinished, jump, start)
     return paths, Status.of(jnp.maximum(fault, flag(step < count, Fault.EXPLOSION)), paths.jumps)

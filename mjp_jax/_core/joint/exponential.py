@@ -17,11 +17,11 @@ Matrices = Float[Array, "states states count"]
 
 _BLOCK = 4  # the series has _BLOCK ** 2 terms, enough for float64 at a norm of 1
 _MOST_SQUARINGS = 160
-_FUSED_STATES = 8
+FUSED_STATES = 8
 
 
 def multiply(left: Matrices, right: Matrices) -> Matrices:
-    if len(left) > _FUSED_STATES:
+    if len(left) > FUSED_STATES:
         return jnp.einsum("ijn,jkn->ikn", left, right, precision="highest")
     return stored(add_up(left[:, inner, None] * right[inner] for inner in range(len(left))))
 

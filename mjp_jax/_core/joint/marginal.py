@@ -1,7 +1,7 @@
 """The likelihood of the evidence with the paths summed out, for a finite network taken as one process.
 
-Between rows of the joint timeline the process has a constant generator, so the rows form a hidden Markov model. Evidence
-that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
+Between rows of the joint timeline the process has a constant generator, so the rows form a hidden Markov model.
+Evidence that accrues over time (Poisson events, or a node seen not to jump) is a leak into one extra, absorbing state.
 """
 
 import functools
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import largest, safe_log, take, total
+from ..lanes import largest, peak, safe_log, take, total
 from ..problem.arrays import Problem
 from ..problem.initial import TableInitial
 from ..problem.network import Member, map_nodes
@@ -38,20 +38,50 @@ class Steps(NamedTuple):
 class Plan(NamedTuple):
     """The distinct matrices that a timeline needs. In a regime, the rates and the observed nodes are the same."""
 
+    hidden: tuple[int, ...]  # the nodes that make up the joint state
+    seen: Int[Array, "rows nodes"] | None  # the states of the others
     regime_row: Int[Array, " regimes"]
     gap_regime: Int[Array, " gaps"]
     gap_length: Float[Array, " gaps"]
     jump_regime: Int[Array, " jumps"]
-    jump_node: Int[Array, " jumps"]
+    jump_row: Int[Array, " jumps"]
     batches: tuple[Steps, ...]
     # All subjects end to end, so that no lane idles. Matrices after the jumps restart a lane with the next subject.
     packed: Steps
 
 
-def digits(problem: Problem) -> np.ndarray:
-    """Each node's state [node, joint state]."""
-    sizes = [family.states for family in problem.families for _ in family.nodes]
+def digits(problem: Problem, plan: Plan) -> np.ndarray:
+    """Each hidden node's state [node, joint state], and 0 for the others."""
+    sizes = [family.states if node in plan.hidden else 1 for family in problem.families for node in family.nodes]
     return np.indices(sizes, np.int32).reshape(len(sizes), -1)
+
+
+def seen_at(plan: Plan, row: Int[Array, "*shape"]) -> Int[Array, "#nodes *shape"]:
+    """What to add to `digits`, for the states of all nodes."""
+    if plan.seen is None:
+        return jnp.zeros((1,) * (1 + row.ndim), jnp.int32)
+    return jnp.moveaxis(jnp.asarray(plan.seen)[row], -1, 0)
+
+
+def _network_states(problem: Problem, plan: Plan, row: Int[Array, "a b"]) -> Int[Array, "nodes 1 a states b"]:
+    return (digits(problem, plan)[:, None, :, None] + seen_at(plan, row)[:, :, None])[:, None]
+
+
+def _forced_jumps(problem: Problem, plan: Plan, rates: Array) -> Float[Array, "jumps states states"]:
+    timeline = problem.joint_timeline
+    assert timeline is not None
+    node, states = take(timeline.node, plan.jump_row), rates.shape[1]
+    jumps = rates[node, :, :, plan.jump_regime]
+    if plan.seen is None or len(node) == 0:
+        return jumps
+    when, targets = When(timeline.epoch, plan.jump_row, None), seen_at(plan, plan.jump_row + 1)
+
+    def of_node(member: Member) -> Array:
+        return jnp.broadcast_to(member.exits(when).rate((targets[member.node],)), (1, states, len(node)))
+
+    seen = map_nodes(problem, of_node, _network_states(problem, plan, plan.jump_row[None]))
+    is_seen = jnp.isin(node, np.array(plan.hidden, int), invert=True)
+    return jumps + jnp.where(is_seen[:, None], seen[node, 0, :, jnp.arange(len(node))], 0)[:, None] * jnp.eye(states)
 
 
 class Dynamics(NamedTuple):
@@ -62,17 +92,20 @@ class Dynamics(NamedTuple):
 
 
 def dynamics(problem: Problem, plan: Plan) -> Dynamics:
-    timeline, by_node = problem.joint_timeline, digits(problem)
+    timeline, by_node = problem.joint_timeline, digits(problem, plan)
     assert timeline is not None
     nodes, states = by_node.shape
     when = When(timeline.epoch, plan.regime_row, None)
 
     def of_node(member: Member) -> tuple[Array, Array]:
-        target = (jnp.asarray(by_node)[member.node][None, :, None],)
-        rates = jnp.broadcast_to(member.exits(when).rate(target), (states, states, len(plan.regime_row)))
-        return rates, jnp.broadcast_to(member.family.observations.hazard(member.index, member.state), (states, 1, 1))
+        exits, regimes = member.exits(when), len(plan.regime_row)
+        rates = exits.rate((jnp.asarray(by_node)[member.node][None, :, None],))
+        hazard = member.family.observations.hazard(member.index, member.state)
+        if plan.seen is not None:
+            hazard += jnp.where(jnp.isin(member.node, np.array(plan.hidden, int)), 0, exits.live)
+        return jnp.broadcast_to(rates, (states, states, regimes)), jnp.broadcast_to(hazard, (states, 1, regimes))
 
-    rates, hazards = map_nodes(problem, of_node, jnp.asarray(by_node)[:, None, :, None, None])
+    rates, hazards = map_nodes(problem, of_node, _network_states(problem, plan, plan.regime_row[None]).swapaxes(2, 3))
     differ = by_node[:, :, None] != by_node[:, None, :]
     rates = jnp.where((differ & (differ.sum(0) == 1))[..., None], rates, 0)
     held = (
@@ -96,7 +129,7 @@ def dynamics(problem: Problem, plan: Plan) -> Dynamics:
     stayed = (chances < least) & ~reach & np.eye(states, dtype=bool)[..., None]
     gaps = Scaled.from_log(jnp.where(stayed, exponents[:states, :states], 0)).where(stayed, gaps)
     gaps = gaps._replace(scale=gaps.scale - common[plan.gap_regime] * plan.gap_length)
-    jumps = Scaled.of(rates[plan.jump_node, :, :, plan.jump_regime])
+    jumps = Scaled.of(_forced_jumps(problem, plan, rates))
     joined = jax.tree.map(
         lambda gap, jump: jnp.concatenate([jnp.moveaxis(gap, -1, 0), jump]),
         (gaps, doubtful),
@@ -109,19 +142,21 @@ def step_matrix(matrices: Array, index: Int[Array, " lanes"]) -> Float[Array, "s
     return jnp.moveaxis(matrices[index], 0, -1)
 
 
-def _product_over_nodes(problem: Problem, factor: Callable[[Member], Scaled]) -> Scaled:
-    factors = map_nodes(problem, factor, jnp.asarray(digits(problem))[:, None, :, None])
+def _product_over_nodes(problem: Problem, factor: Callable[[Member], Scaled], states: Array) -> Scaled:
+    factors = map_nodes(problem, factor, states)
     return functools.reduce(Scaled.times, (Scaled(*pair) for pair in zip(*factors, strict=True)))
 
 
-def initial_law(problem: Problem, subject: Int[Array, " lanes"]) -> Scaled:
+def initial_law(problem: Problem, plan: Plan, subject: Int[Array, " lanes"]) -> Scaled:
     """[state, lane]"""
+    assert problem.joint_timeline is not None
 
     def of_node(member: Member) -> Scaled:
         assert isinstance(member.family.initial, TableInitial)
         return Scaled.of(member.family.initial.prob(member.index, subject, member.initial_parents, member.state))
 
-    return _product_over_nodes(problem, of_node)
+    first_row = problem.joint_timeline.span(0, subject)[0]
+    return _product_over_nodes(problem, of_node, _network_states(problem, plan, first_row[None])[:, :, 0])
 
 
 class Filtered(NamedTuple):
@@ -130,7 +165,7 @@ class Filtered(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
-def forward(problem: Problem, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
+def forward(problem: Problem, plan: Plan, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
     timeline = problem.joint_timeline
     assert timeline is not None
     entry, observed = take(timeline.entry, steps.row)[:, None], take(timeline.node, steps.row)[:, None]
@@ -149,13 +184,29 @@ def forward(problem: Problem, model: Dynamics, steps: Steps, first: Scaled) -> F
         alpha = alpha._replace(scale=alpha.scale - shift)
         return (alpha, doubt), (alpha.log, shift)
 
-    (last, doubt), (log_alphas, shifts) = lax.scan(
-        advance, (first, jnp.zeros_like(first.unit)), (steps.matrix, _product_over_nodes(problem, of_node))
-    )
+    likelihoods = _product_over_nodes(problem, of_node, _network_states(problem, plan, steps.row))
+    start = (first, jnp.zeros_like(first.unit))
+    (last, doubt), (log_alphas, shifts) = lax.scan(advance, start, (steps.matrix, likelihoods))
     whole = last.sum()
     value = jnp.where(whole.unit == 0, -jnp.inf, shifts.sum(0) + whole.scale + safe_log(whole.unit))
     fault = flag(_mean(last, doubt) > _DOUBT, Fault.UNDERFLOW)
     return Filtered(value, jnp.concatenate([first.log[None], log_alphas]), fault)
+
+
+def smoothed(model: Dynamics, steps: Steps, log_alphas: Array) -> Float[Array, "rows states lanes"]:
+    """The posterior of the joint state, at the start and after every row."""
+
+    def normalised(logs: Array) -> Array:
+        weights = jnp.exp(logs - peak(logs))
+        return weights / jnp.maximum(total(weights), 1)
+
+    def retreat(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, log_alpha = step
+        earlier = (normalised(log_alpha[:, None] + step_matrix(model.matrices.log, index)) * later).sum(1)
+        return (earlier / total(earlier),) * 2
+
+    last = normalised(log_alphas[-1])
+    return jnp.concatenate([lax.scan(retreat, last, (steps.matrix, log_alphas[:-1]), reverse=True)[1], last[None]])
 
 
 def _mean(weights: Scaled, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
@@ -165,7 +216,7 @@ def _mean(weights: Scaled, values: Float[Array, "n *rest"]) -> Float[Array, "*re
 
 def log_likelihood(problem: Problem, plan: Plan) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The value and a fault word. After an underflow the value is only an upper bound."""
-    model, starts = dynamics(problem, plan), initial_law(problem, plan.packed.subject)
+    model, starts = dynamics(problem, plan), initial_law(problem, plan, plan.packed.subject)
     states, subjects = starts.unit.shape
     restarts = jax.tree.map(lambda part: jnp.broadcast_to(part.T[:, None], (subjects, states, states)), starts)
     matrices, doubtful = jax.tree.map(
@@ -174,5 +225,5 @@ def log_likelihood(problem: Problem, plan: Plan) -> tuple[Float[Array, ""], Int[
         (restarts, jnp.zeros(restarts.unit.shape, bool)),
     )
     first = Scaled.from_log(jnp.full((states, plan.packed.row.shape[1]), -jnp.inf).at[0].set(0))
-    filtered = forward(problem, model._replace(matrices=matrices, doubtful=doubtful), plan.packed, first)
+    filtered = forward(problem, plan, model._replace(matrices=matrices, doubtful=doubtful), plan.packed, first)
     return filtered.log_likelihood.sum(), filtered.fault.max()

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._build.joint.plan import joint_states, make_plan, obstacle_to_marginal
+from ..._build.joint.plan import MOST_DENSE_STATES, make_plan
+from ..._build.joint.space import joint_space, obstacle_to_joint
 from ..._core.joint import bridges, marginal
 from ..._core.lanes import shared_any
-from ..._core.problem.paths import Paths, never
+from ..._core.problem.paths import Paths
 from ..._core.status import Capacity, Status
 from ..._run import capacity as sizing
 from ..._run.devices import Blocks
@@ -25,17 +26,17 @@ _ALWAYS_MARGINAL_STATES, _MARGINAL_WORK = 8, 2e6
 
 
 class MarginalNUTS(ParameterMethod):
-    """NUTS on the exact marginal likelihood, then an independent draw of the paths. For few states."""
+    """NUTS on the exact marginal likelihood, then the paths as `Direct` draws them. For few states."""
 
     def _obstacle(self, request: Request) -> str | None:
-        obstacle = obstacle_to_marginal(request.layout)
+        obstacle = obstacle_to_joint(request.layout, MOST_DENSE_STATES)
         return obstacle and f"MarginalNUTS cannot be used: {obstacle}; leave method out"
 
     @classmethod
     def _suggested(cls, request: Request) -> Self | None:
-        if obstacle_to_marginal(layout := request.layout):
+        if obstacle_to_joint(layout := request.layout, MOST_DENSE_STATES):
             return None
-        states, rows = joint_states(layout), layout.rows_by_subject(joint=True).sum()
+        states, rows = joint_space(layout).states, layout.rows_by_subject(joint=True).sum()
         return cls() if states <= _ALWAYS_MARGINAL_STATES or states**3 * rows <= _MARGINAL_WORK else None
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
@@ -53,18 +54,10 @@ class _Sampler(ParameterSampler):
         return int(self.task.layout.rows_by_subject().sum())
 
     def first_paths(self, blocks: Blocks) -> tuple[tuple[Paths, ...], Capacities]:
-        """Blank ones, since it needs no path to start from."""
-        task, nodes = self.task, self.task.layout.nodes
-
-        def blank(lanes: int) -> Paths:
-            ticks = np.broadcast_to(np.array([0, never()], jnp.result_type(int))[:, None], (nodes, 2, lanes))
-            return Paths._make([ticks, np.zeros((nodes, 2, 1, lanes), np.int32), np.zeros((nodes, lanes), np.int32)])
-
+        task = self.task
         guesses = np.maximum(sizing.expected_jumps(task.layout).max(0), task.layout.rows_by_subject() / 2)
-        capacities = (task.settings.capacity or sizing.with_margin(guesses[batch].max()) for batch in task.batches)
-        return self.for_all_chains(tuple(blank(len(batch)) for batch in task.batches)), tuple(
-            Capacity(jumps, 0) for jumps in capacities
-        )
+        jumps = (task.settings.capacity or sizing.with_margin(guesses[batch].max()) for batch in task.batches)
+        return task.blank_paths(blocks), tuple(Capacity(each, 0) for each in jumps)
 
 
 class _Kernel(NUTSKernel):
@@ -75,13 +68,10 @@ class _Kernel(NUTSKernel):
 
         def draw() -> Drawn:
             problem, _ = self.common.target(state.position)
-            model = marginal.dynamics(problem, self.plan)
-            powers = bridges.ladder(problem, self.plan, model)
+            shared = bridges.make_bridges(problem, self.plan)
             drawn = [
-                bridges.draw_paths(
-                    problem, self.plan, model, powers, steps, lanes.stream, room.jumps, self.common.jump_limit
-                )
-                for steps, lanes, room in zip(self.plan.batches, sweep.lanes, sweep.capacities, strict=True)
+                bridges.draw_paths(problem, shared, batch, lanes.stream, room.jumps, self.common.jump_limit)
+                for batch, (lanes, room) in enumerate(zip(sweep.lanes, sweep.capacities, strict=True))
             ]
             return [(new, status._replace(fault=jnp.where(fault > 0, fault, status.fault))) for new, status in drawn]
 

@@ -43,6 +43,7 @@ class Update(eqx.Module):
     """One sweep over the paths."""
 
     joint: ClassVar[bool] = False  # whether it reads the whole network's timeline
+    independent: ClassVar[bool] = False  # whether it ignores the paths that it is given
 
     @abc.abstractmethod
     def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
@@ -50,6 +51,12 @@ class Update(eqx.Module):
 
     @abc.abstractmethod
     def name(self, layout: Layout) -> str: ...
+
+    def bind(self, request: Request, together: int) -> Problem:
+        return bind(request.layout, self.virtual(request), together=together, joint=self.joint)
+
+    def for_batch(self, batch: int) -> "Update":
+        return self
 
     def remedy(self) -> str:
         return "try another method"
@@ -82,20 +89,26 @@ class PathMethod(Method):
         return _PathSampler(request, task, self._update(request))
 
 
-class _PathKernel(Kernel):
+class PathKernel(Kernel):
     problem: Problem
     update: Update
     recorder: Recorder
     stream: Stream
     jump_limit: Int[Array, ""]
 
+    def turns(self, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities) -> list[Turn]:
+        own, shared = self.stream.branch(0, iteration), self.stream.branch(1, iteration)
+        return [
+            Turn(lanes_for(own, batch, chains), shared, capacity, self.jump_limit)
+            for batch, capacity in zip(self.recorder.batches, capacities, strict=True)
+        ]
+
     def step(
         self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
     ) -> tuple[Carry, list[Status]]:
-        own, shared = self.stream.branch(0, iteration), self.stream.branch(1, iteration)
         results = [
-            self.update(self.problem, paths, Turn(lanes_for(own, batch, chains), shared, capacity, self.jump_limit))
-            for paths, batch, capacity in zip(carry.paths, self.recorder.batches, capacities, strict=True)
+            self.update.for_batch(batch)(self.problem, carry.paths[batch], turn)
+            for batch, turn in enumerate(self.turns(chains, iteration, capacities))
         ]
         return Carry(tuple(paths for paths, _ in results)), [status for _, status in results]
 
@@ -121,7 +134,7 @@ class _PathSampler(Sampler):
         blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])
         # The width of a round sets the random order, so it must not depend on the devices.
         together = nodes_together(task.settings.chains * task.widest_batch)
-        problem = bind(layout, update.virtual(self._request), together=together, joint=update.joint)
+        problem = update.bind(self._request, together)
         raise_on_fault(layout, int(problem.fault))
 
         if snapshot is None:
@@ -134,7 +147,7 @@ class _PathSampler(Sampler):
             carry, capacities = self.resumed(snapshot)
         width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
-        kernel = _PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
+        kernel = PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
         return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
 
     def warn(self, posterior: Posterior, carry: Carry) -> None:

@@ -1,0 +1,123 @@
+"""What a finite model gives exactly, with its paths summed out. Small models can be traced."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import Times, is_traced
+from .._build.bind import bind
+from .._build.faults import raise_on_fault
+from .._build.joint.messages import Messages, OutOfReach
+from .._build.joint.plan import MOST_DENSE_STATES, make_plan
+from .._build.joint.routes import MOST_JOINT_STATES, Routes
+from .._build.joint.space import joint_space, obstacle_to_joint
+from .._build.layout import Layout, make_layout
+from .._build.timeline import BREAK, Rows
+from .._core.joint import marginal
+from .._core.joint.bridges import make_bridges
+from .._core.problem.arrays import Problem
+from .._core.status import Fault, decode
+from .._run.capacity import DEFAULT_MEMORY_LIMIT, batch_subjects
+from .._run.recording import record_points
+from .._spec.evidence import AnyEvidence
+from .._spec.models import Model
+from .likelihoods import unless_faulty
+
+_marginal = eqx.filter_jit(marginal.log_likelihood)
+_NO_LIKELIHOOD = "there is no exact marginal likelihood: {}; use particle_log_likelihood"
+_NO_PROBABILITIES = "there are no exact state probabilities: {}; use sample, and the state_probabilities of its result"
+
+
+def _bound(layout: Layout, refusal: str) -> Problem:
+    problem = None if (obstacle := obstacle_to_joint(layout, MOST_JOINT_STATES)) else bind(layout, joint=True)
+    if is_traced(problem) and (obstacle := obstacle_to_joint(layout, MOST_DENSE_STATES)):
+        obstacle += ", which is too many under jit, grad or vmap"
+    if problem is None or obstacle:
+        raise ValueError(refusal.format(obstacle))
+    return problem
+
+
+def _messages(layout: Layout, problem: Problem, refusal: str, *, dense: bool) -> Messages | None:
+    raise_on_fault(layout, int(problem.fault))
+    try:
+        routes = Routes(layout, problem, DEFAULT_MEMORY_LIMIT)
+        return routes.solve([route for route in routes.cheapest_first(0) if dense or route.series], keep=False)
+    except OutOfReach as error:
+        raise ValueError(refusal.format(error)) from None
+
+
+def marginal_log_likelihood(
+    model: Model, evidence: AnyEvidence, t_max: Times, *, t_min: Times = 0.0
+) -> Float[Array, ""]:
+    """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
+
+    It takes a `Cohort`. A CTBN is taken as one process on the joint states of its hidden nodes; up to 1,024 of them, it
+    can be traced, and differentiated in reverse mode. Impossible evidence gives -inf.
+    """
+    layout = make_layout(model, evidence, t_min, t_max)
+    problem = _bound(layout, _NO_LIKELIHOOD)
+    if joint_space(layout).states <= MOST_DENSE_STATES:
+        value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
+        if is_traced(fault) or decode(int(fault))[0] != Fault.UNDERFLOW:
+            return unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
+    messages = _messages(layout, problem, _NO_LIKELIHOOD, dense=False)
+    assert messages is not None
+    return jnp.asarray(messages.log_likelihoods.sum())
+
+
+@eqx.filter_jit
+def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
+    bridges = make_bridges(problem, plan)
+    probabilities = marginal.smoothed(bridges.model, plan.batches[0], bridges.log_alphas[0])
+    return probabilities, jnp.maximum(bridges.fault, problem.fault)
+
+
+def state_probabilities(
+    model: Model,
+    evidence: AnyEvidence,
+    t_max: Times,
+    *,
+    t_min: Times = 0.0,
+    at: Times | tuple[Times, Times] | None = None,
+) -> PyTree:
+    """The posterior probabilities [time, state] of a finite model, with no Monte Carlo error; for a CTBN, by node.
+
+    `at` is as in `sample`, and the result has the shape of `Posterior.state_probabilities()`. It serves wherever
+    `Direct` does.
+    """
+    layout = make_layout(model, evidence, t_min, t_max, forecast=False)
+    if is_traced(layout.marks):
+        raise ValueError(_NO_PROBABILITIES.format("the times or exact states of the evidence are traced"))
+    subjects, times = record_points(layout, at)
+    subject, tick = subjects.reshape(-1), layout.clock.to_ticks(layout.subjects.elapsed(times, subjects, "at")).ravel()
+    breaks = Rows.join([layout.breaks, Rows.of(subject, tick, BREAK, layout.graph.width)])
+    layout = dataclasses.replace(layout, breaks=breaks)
+    problem, timeline, space = _bound(layout, _NO_PROBABILITIES), layout.joint_timeline, joint_space(layout)
+
+    first, last = np.asarray(timeline.first[0]), np.asarray(timeline.last[0])
+    # Complex numbers sort by subject and then by tick. Before its first row, a subject gets the row before that.
+    keys = np.repeat(np.arange(len(first)), last - first + 1) + 1j * np.asarray(timeline.tick)
+    row = np.searchsorted(keys, subject + 1j * tick, "right") - 1
+    messages = None if is_traced(problem) else _messages(layout, problem, _NO_PROBABILITIES, dense=True)
+    if messages is None:
+        by_row, fault = _smoothed(problem, make_plan(layout, (np.arange(len(first), dtype=np.int32),)))
+        if not is_traced(fault):
+            raise_on_fault(layout, int(fault))
+        joint = jnp.where(fault > 0, jnp.nan, by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject])
+        joint = joint if is_traced(joint) else np.asarray(joint, float)
+    else:
+        messages.raise_if_impossible()
+        stages = messages.series.chain.stages
+        joint = messages.probabilities(np.where(row < first[subject], stages.openings[subject], stages.of_row[row]))
+
+    def of(node: int) -> PyTree:
+        size = layout.graph.spaces[node].states
+        if node not in space.hidden:
+            return np.eye(size)[space.along_axes(node, np.maximum(row, first[subject])).reshape(times.shape)]
+        others = tuple(1 + axis for axis, other in enumerate(space.hidden) if other != node)
+        return joint.reshape(len(row), *space.sizes).sum(others).reshape(*times.shape, size)
+
+    return layout.graph.by_name(of)

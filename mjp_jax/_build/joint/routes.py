@@ -1,0 +1,91 @@
+"""The ways to sum the paths out, with what each would cost. The times are rough, from one core of a CPU."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import float_bits
+from ..._core.joint.product import copies
+from ..._core.problem.arrays import Problem
+from ..layout import Layout
+from .chain import Chain, Stages
+from .messages import Messages, OutOfReach, first_allowance
+from .plan import MOST_DENSE_STATES
+from .series import ListedSeries, ProductSeries, Series, cut, live_shifts
+
+MOST_JOINT_STATES = 2**26
+_MOST_INDICES = 2**31 - 1
+_NANOSECOND = 1e-9
+
+
+class Route(NamedTuple):
+    series: type[Series] | None  # None for dense matrices
+    set_up: float  # in seconds, with compilation
+    draw: float  # seconds for a path of every subject
+    most_positions: float = math.inf
+
+
+class Routes:
+    """For a concrete problem. Raises `OutOfReach` if even its rates do not fit."""
+
+    def __init__(self, layout: Layout, problem: Problem, memory_limit: float) -> None:
+        self.stages, self._memory_limit = Stages(layout), memory_limit
+        if 8 * self.stages.elements() > memory_limit:
+            raise OutOfReach(
+                f"{len(self.stages):,} stages on {self.stages.space.states:,} joint states are over memory_limit"
+            )
+        self.chain = Chain.of(self.stages, problem)
+
+    @functools.cached_property
+    def jumps(self) -> np.ndarray:
+        """A guess at each subject's true jumps, which are far fewer than its events if the fast states are brief."""
+        chain, states = self.chain, self.stages.space.states
+        events, longest = self.stages.by_subject(chain.mean_events), np.argmax(chain.mean_events)
+        if states > MOST_DENSE_STATES or events.max() < 100:
+            return events
+        targets, chances = ListedSeries.options(chain, self.stages.kind[longest])
+        matrix = np.zeros((states, states))
+        matrix[np.arange(states), targets[1:]] = chances[1:]
+        leaving = matrix.sum(1)
+        occupied = np.linalg.solve((np.eye(states) + events.max() * (np.diag(leaving) - matrix)).T, np.ones(states))
+        return events * (occupied @ leaving) / states
+
+    def cheapest_first(self, draws: float) -> list[Route]:
+        chain, stages, size = self.chain, self.stages, float_bits() // 8
+        sizes, states, nodes = stages.space.sizes, stages.space.states, stages.layout.nodes
+        events = stages.by_subject(chain.mean_events)
+        steps = (events + 3 * np.sqrt(events)).sum() + len(stages) - 2 * len(events)
+        routes = []
+        if events.max() * states < _MOST_INDICES:
+            terms = cut(chain, first_allowance(chain))[0] + 1
+            cells, turns = terms.sum() * states, stages.by_subject(terms).max()
+            options = 2 + sum(map(len, live_shifts(chain)))
+            most = min(self._memory_limit / (8 * states * (options + 2) + 100), _MOST_INDICES / (states * options))
+            set_up = 100 * cells * options + 3e4 * turns
+            routes.append(Route(ListedSeries, 1 + _NANOSECOND * set_up, _NANOSECOND * steps * (15 + 3 * nodes), most))
+            if states > 1:
+                most = min(self._memory_limit / (1.2 * size * len(copies(sizes))), _MOST_INDICES) / states
+                set_up = cells * sum(4 + each / 20 for each in sizes) + 3e4 * turns + 3e5 * len(stages)
+                step = 60 + sum(20 + 1.5 * each for each in sizes)
+                routes.append(Route(ProductSeries, 3 + _NANOSECOND * set_up, _NANOSECOND * steps * step, most))
+        matrices = 60 * len(stages.kind_row) + 12 * len(np.unique(stages.length))
+        if states <= MOST_DENSE_STATES and size * matrices * states**2 <= self._memory_limit:
+            set_up = matrices * states**3 / 20 + 10 * len(stages) * states**2
+            jumps = (self.jumps + 3 * np.sqrt(self.jumps) + 1).sum()
+            draw = len(stages) * (25 + 5 * states) + jumps * (250 + 60 * states + 2 * states**2)
+            routes.append(Route(None, 5 + _NANOSECOND * set_up, _NANOSECOND * draw))
+        return sorted(routes, key=lambda route: route.set_up + draws * route.draw)
+
+    def solve(self, routes: list[Route], *, keep: bool) -> Messages | None:
+        """By the first of the routes that can serve; None if that is the dense one."""
+        failure = None
+        for route in routes:
+            if route.series is None:
+                return None
+            try:
+                return Messages.of(self.chain, route.series, route.most_positions, keep=keep)
+            except OutOfReach as error:
+                failure = failure or OutOfReach(*error.args)  # without the frames, which hold large arrays
+        raise failure or OutOfReach("its rates are too far apart for so many joint states")

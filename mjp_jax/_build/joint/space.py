@@ -1,0 +1,79 @@
+"""The joint states of a finite network. A node that is seen throughout is not part of them, but of the setting."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import HostOrTraced, is_traced, namespace
+from ..layout import Layout
+
+
+class JointSpace(NamedTuple):
+    hidden: tuple[int, ...]
+    sizes: tuple[int, ...]
+    seen: np.ndarray | None  # [row, node] on the joint timeline: the other nodes' states, and 0 for the hidden
+
+    @property
+    def states(self) -> int:
+        return math.prod(self.sizes)
+
+    def along_axes(self, node: int, rows: np.ndarray) -> np.ndarray:
+        """A node's state, ready to broadcast to [row, *hidden nodes]."""
+        shape = [1] * len(self.hidden)
+        if node not in self.hidden:
+            assert self.seen is not None
+            return self.seen[rows, node].reshape(-1, *shape)
+        axis = self.hidden.index(node)
+        shape[axis] = self.sizes[axis]
+        return np.arange(shape[axis], dtype=np.int32).reshape(1, *shape)
+
+
+def obstacle_to_joint(layout: Layout, most_states: int) -> str | None:
+    """Why the paths cannot be summed out, if so."""
+    if not layout.graph.finite:
+        return "the model has unbounded counts"
+    if layout.smooth:
+        return "the model has Smooth rates"
+    sizes, marks = [space.states for space in layout.graph.spaces], layout.marks
+    # A large network is told without the cost of its joint timeline.
+    held = set() if is_traced(marks.hold) else set(marks.owner[marks.hold > 0].tolist())
+    least = math.prod(size for node, size in enumerate(sizes) if node not in held)
+    if least > most_states or joint_space(layout).states > most_states:
+        return f"the model's hidden nodes have more than {most_states:,} joint states"
+    return None
+
+
+def gap_lengths(layout: Layout) -> HostOrTraced:
+    """The time that leads up to each row of the joint timeline."""
+    timeline = layout.joint_timeline
+    xp, opens = namespace(timeline), np.isin(np.arange(len(timeline.tick)), timeline.first)
+    return (timeline.tick - xp.where(opens, 0, xp.roll(timeline.tick, 1))) * timeline.tick_length
+
+
+def joint_space(layout: Layout) -> JointSpace:
+    timeline, sizes = layout.joint_timeline, [space.states for space in layout.graph.spaces]
+    if timeline.held is None or timeline.aim is None or is_traced(timeline):
+        return JointSpace(tuple(range(layout.nodes)), tuple(sizes), None)
+    row, node = np.arange(len(timeline.tick))[:, None], np.arange(layout.nodes)
+    forced = False if timeline.forced is None else timeline.forced[:, None]
+    jumped = np.roll(forced & (timeline.node[:, None] == node), 1, 0)
+    # Only a granted jump changes the state, so that evidence which contradicts an observed path is still impossible.
+    source = np.maximum.accumulate(np.where(np.isin(row, timeline.first), row, np.where(jumped, row - 1, 0)))
+    states = np.asarray(timeline.aim)[source, node, 0]
+    is_seen = timeline.held[gap_lengths(layout) > 0].all(0) & (states >= 0).all(0)
+    hidden = tuple(np.flatnonzero(~is_seen).tolist())
+    return JointSpace(hidden, tuple(sizes[node] for node in hidden), states * is_seen if is_seen.any() else None)
+
+
+def distinct(*columns: HostOrTraced | None) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind, and the kind of each row. Traced rows are all taken as distinct."""
+    given = [column for column in columns if column is not None]
+    if is_traced(given):
+        return (np.arange(len(given[0]), dtype=np.int32),) * 2
+    table = np.column_stack(given)
+    order = np.lexsort(table.T[::-1])
+    starts = np.append(True, (table[order[1:]] != table[order[:-1]]).any(1))
+    kind = np.empty(len(table), np.int32)
+    kind[order] = np.cumsum(starts) - 1
+    return order[starts].astype(np.int32), kind

@@ -1,0 +1,123 @@
+"""Direct's draws from the uniformized joint chain (Hobolth and Stone 2009, over many intervals).
+
+The timeline is cut into stages: gaps and forced jumps. A position is a stage with the number of events that it has had
+so far, and a cell is `position * states + joint state`. Given the evidence the cells are a Markov chain, whose steps
+either have one more event or end the stage. The events of a gap are uniform in time, and are placed afterwards.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..categorical import chance_bits, chance_code
+from ..lanes import once, row, shared_any, take, with_row
+from ..problem.arrays import Lanes
+from ..problem.paths import Paths, never, record_change, repeat_appending
+from ..rng import Stream
+from .product import ProductSteps, split_cell, split_state
+
+
+class ListedSteps(eqx.Module):
+    """An alias table for every cell. Option 0 ends the stage."""
+
+    aliases: Int[Array, " cells*options"]
+    strides: Int[Array, " entries"]  # what a step adds to the cell: by [state, option], then by position for option 0
+    options: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+
+    def __call__(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
+        uniforms = stream.uniforms(step)
+        column = jnp.minimum((uniforms[0] * self.options).astype(jnp.int32), self.options - 1)
+        packed = take(self.aliases, cell * self.options + column)
+        bits = chance_bits(self.options)
+        option = jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
+        position, state = split_cell(cell, self.states)
+        entry = jnp.where(option == 0, self.states * self.options + position, state * self.options + option)
+        return cell + take(self.strides, entry)
+
+
+class FirstCells(NamedTuple):
+    """A binary tree for each subject, which keeps the relative accuracy of any number of chances."""
+
+    cells: Int[Array, "subjects leaves"]
+    chances: Float[Array, "subjects leaves"]  # of each fork's rarer side, negated if that is the left; the root is 1
+
+    def draw(self, lanes: Lanes) -> Int[Array, " lanes"]:
+        leaves = self.cells.shape[1]
+
+        def descend(level: Array, fork: Array) -> Array:
+            chance = take(self.chances, lanes.subject * leaves + fork)
+            return 2 * fork + ((lanes.stream.uniforms(level, 1)[0] <= jnp.abs(chance)) != jnp.signbit(chance))
+
+        leaf = lax.fori_loop(0, leaves.bit_length() - 1, descend, jnp.ones_like(lanes.subject)) - leaves
+        return take(self.cells, lanes.subject * leaves + leaf)
+
+
+class Trail(NamedTuple):
+    """Each lane's cells and the ticks from which they hold, for as many steps as the longest took."""
+
+    cells: Int[Array, "slots lanes"]
+    ticks: Int[Array, "slots lanes"]
+    steps: Int[Array, ""]  # may be more than there was room for
+
+    @property
+    def kept(self) -> Int[Array, ""]:
+        return jnp.minimum(self.steps, len(self.cells) - 2)
+
+
+class Walk(eqx.Module):
+    first: FirstCells
+    step: ListedSteps | ProductSteps
+    events: Float[Array, " positions"]
+    start: Int[Array, " positions"]  # the stage's first tick
+    seen: Int[Array, "seen positions"]  # the states of the nodes that are not hidden
+    finished: Int[Array, ""]  # the cells from here on are the subjects' ends, and lead to themselves
+    hidden: tuple[int, ...] = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def draw(self, lanes: Lanes, room: int) -> Trail:
+        def advance(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, cell, cells = loop
+            cell = once(self.step(cell, lanes.stream, done))
+            return done + 1, cell, with_row(cells, done + 1, cell)
+
+        room, cell = min(room, len(self.events)), self.first.draw(lanes)
+        start = (jnp.int32(0), cell, jnp.broadcast_to(cell, (room + 2, len(cell))))
+        steps, _, cells = lax.while_loop(lambda loop: shared_any(loop[1] < self.finished), advance, start)
+        trail = Trail(cells, jnp.full(cells.shape, never(), int), steps)
+
+        def place(back: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            """The last of k events is the largest of k uniforms."""
+            (later, ticks), slot = loop, trail.kept - back
+            position = split_cell(row(cells, slot), math.prod(self.sizes))[0]
+            events, start = take(self.events, position), take(self.start, position)
+            share = -jnp.expm1(jnp.log(lanes.stream.uniforms(slot, 2)[0]) / jnp.maximum(events, 1))
+            tick = later - 1 - (share * (later - start)).astype(int)
+            tick = once(jnp.where(events > 0, jnp.minimum(jnp.maximum(tick, start + events.astype(int)), later), start))
+            return tick, with_row(ticks, slot, tick)
+
+        return trail._replace(ticks=lax.fori_loop(0, trail.kept + 1, place, (trail.ticks[0], trail.ticks))[1])
+
+    def states(self, cells: Int[Array, "*shape"]) -> Int[Array, "nodes *shape"]:
+        position, state = split_cell(cells, math.prod(self.sizes))
+        hidden, seen = dict(zip(self.hidden, split_state(state, self.sizes), strict=True)), iter(self.seen)
+        nodes = range(len(self.hidden) + len(self.seen))
+        return jnp.stack([hidden[node] if node in hidden else take(next(seen), position) for node in nodes])
+
+    def paths(self, trail: Trail, capacity: int) -> Paths:
+        def append(slot: Array, loop: tuple[Paths, Array]) -> tuple[Paths, Array]:
+            (paths, before), after = loop, once(self.states(row(trail.cells, slot + 1))[:, None])
+            return record_change(paths, row(trail.ticks, slot + 1), before, after), after
+
+        first = self.states(trail.cells[0])[:, None]
+        return repeat_appending(trail.kept, append, (Paths.constant(first, capacity), first))[0]
+
+    def paths_with_repeats(self, trail: Trail) -> Paths:
+        """Every step counts as a jump of every node. That spares the scatters, where only summaries are wanted."""
+        states = self.states(trail.cells)
+        jumps = jnp.broadcast_to(trail.kept, states[:, 0].shape)
+        return Paths(jnp.broadcast_to(trail.ticks, states.shape), states[:, :, None], jumps)

@@ -1,0 +1,215 @@
+"""Independent draws of whole paths from the joint chain's backward messages."""
+
+import dataclasses
+import math
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._arrays import is_traced
+from ..._build.bind import bind
+from ..._build.faults import raise_on_fault
+from ..._build.joint.messages import OutOfReach
+from ..._build.joint.plan import MOST_DENSE_STATES, make_plan
+from ..._build.joint.routes import MOST_JOINT_STATES, Routes
+from ..._build.joint.space import joint_space, obstacle_to_joint
+from ..._build.layout import Layout
+from ..._core.joint.bridges import Bridges, draw_paths, make_bridges
+from ..._core.joint.walk import Walk
+from ..._core.problem.arrays import Problem
+from ..._core.problem.paths import Paths
+from ..._core.status import Capacity, Status
+from ..._errors import ImpossibleEvidenceError
+from ..._run import capacity as sizing
+from ..._run.devices import Blocks, lanes_per_block
+from ..._run.runner import Capacities, Carry, Chains, Record
+from ..._run.sampler import Sampler
+from ..._run.store import Choices, Snapshot
+from ..._run.task import Task
+from ..method import Request
+from .update import PathKernel, PathMethod, Turn, Update
+
+_MOST_STATES_FORECAST = 256  # up to here, walking on after the last observation beats simulating
+_DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
+_make_bridges = eqx.filter_jit(make_bridges)
+
+
+class Direct(PathMethod):
+    """Independent exact draws, with no warm-up. For finite models whose hidden nodes have few enough joint states."""
+
+    def _obstacle(self, request: Request) -> str | None:
+        if request.target is not None:
+            return "Direct needs known rates; in fit, use MarginalNUTS, which draws its paths in the same way"
+        if request.virtual is not None:
+            return "Direct has no virtual jumps to choose; leave virtual out, or use FFBS or PGAS"
+        obstacle = obstacle_to_joint(request.layout, MOST_JOINT_STATES)
+        return obstacle and _refusal(obstacle)
+
+    @classmethod
+    def _suggested(cls, request: Request) -> Self | None:
+        if request.order != "fixed" or cls()._obstacle(request):
+            return None
+        try:
+            return _Ready(_prepare(request, _sweep_seconds(request)))
+        except ImpossibleEvidenceError:
+            raise
+        except ValueError:
+            return None  # a sweep may never meet the state whose rates are at fault; if it does, it says so
+
+    def _prepared(self, request: Request) -> "_Prepared":
+        try:
+            return _prepare(request, math.inf)
+        except OutOfReach as error:
+            raise ValueError(_refusal(str(error))) from None
+
+    def _update(self, request: Request) -> Update:
+        return self._prepared(request).update
+
+    def _sampler(self, request: Request, task: Task) -> Sampler:
+        return _Sampler(task, self._prepared(request))
+
+
+def _refusal(reason: str) -> str:
+    return f"Direct cannot be used: {reason}; use FFBS or PGAS, or leave method out"
+
+
+class _Draw(Update):
+    problem: Problem
+    source: Walk | Bridges
+    batch: int = eqx.field(static=True, default=0)
+
+    independent: ClassVar[bool] = True
+
+    def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
+        if isinstance(self.source, Bridges):
+            return draw_paths(problem, self.source, self.batch, turn.lanes.stream, turn.capacity.jumps, turn.jump_limit)
+        trail = self.source.draw(turn.lanes, turn.capacity.pieces)
+        paths = self.source.paths(trail, turn.capacity.jumps)
+        return paths, Status.of(0, paths.jumps, trail.steps)
+
+    def for_batch(self, batch: int) -> Update:
+        return dataclasses.replace(self, batch=batch)
+
+    def bind(self, request: Request, together: int) -> Problem:
+        return self.problem
+
+    def name(self, layout: Layout) -> str:
+        return "Direct()"
+
+    def pieces(self, layout: Layout, batch: np.ndarray) -> int:
+        return len(self.source.events) if isinstance(self.source, Walk) else 0
+
+
+@dataclasses.dataclass(frozen=True)
+class _Prepared:
+    update: _Draw
+    layout: Layout
+    jumps: np.ndarray  # guesses by subject
+    steps: np.ndarray
+
+
+class _Ready(Direct):
+    """Direct as the default, which is known to serve only once its messages are made."""
+
+    prepared: _Prepared
+
+    def _prepared(self, request: Request) -> _Prepared:
+        return self.prepared
+
+
+def _draws(request: Request) -> int:
+    return _DRAWS_OF_A_KERNEL if request.task is None else request.task.settings.chains * request.task.settings.draws
+
+
+def _sweep_seconds(request: Request) -> float:
+    """About what the paper's samplers take to compile, and to give as many effective draws."""
+    layout = request.layout
+    work = sizing.expected_jumps(layout).sum(1) + layout.rows_by_subject().sum()
+    by_node = [work[node] * min(250 * layout.graph.spaces[node].states ** 0.8, 8000) for node in layout.hidden_nodes]
+    return 7 + 1e-9 * _draws(request) * sum(by_node)
+
+
+def _prepare(request: Request, most_seconds: float) -> _Prepared:
+    layout, task = request.layout, request.task
+    if (layout.horizon != layout.end).any():
+        whole = dataclasses.replace(layout, horizon=layout.end)
+        layout = layout if obstacle_to_joint(whole, _MOST_STATES_FORECAST) else whole
+    problem = bind(layout, joint=True)
+    jumps, messages = sizing.expected_jumps(layout).max(0), None
+    if is_traced(problem):
+        if most_seconds < math.inf or joint_space(layout).states > MOST_DENSE_STATES:
+            raise OutOfReach(f"under jit, grad or vmap it can be set up for {MOST_DENSE_STATES} joint states at most")
+    else:
+        raise_on_fault(layout, int(problem.fault))
+        routes = Routes(layout, problem, sizing.DEFAULT_MEMORY_LIMIT if task is None else task.settings.memory_limit)
+        ranked = routes.cheapest_first(draws := _draws(request))
+        messages = routes.solve([each for each in ranked if each.set_up + draws * each.draw < most_seconds], keep=True)
+        jumps = np.minimum(routes.jumps, 2 * jumps) + routes.stages.by_subject(routes.stages.is_jump)
+    jumps = (
+        jumps + np.bincount(layout.marks.subject, minlength=len(jumps)) * (layout.joint_timeline.forced is not None) / 2
+    )
+    if messages is not None:
+        messages.raise_if_impossible()
+        stages, events = routes.stages, routes.stages.by_subject(routes.chain.mean_events)
+        usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
+        steps = np.minimum(usual, stages.by_subject(messages.series.events + 1))
+        return _Prepared(_Draw(problem, jax.device_put(messages.walk())), layout, jumps, steps)
+    bridges = _make_bridges(problem, make_plan(layout, (np.zeros(1, np.int32),) if task is None else task.batches))
+    if not is_traced(bridges.fault):
+        raise_on_fault(layout, int(bridges.fault))
+    return _Prepared(_Draw(problem, bridges), layout, jumps, layout.rows_by_subject(joint=True))
+
+
+class _Kernel(PathKernel):
+    summaries_only: bool = eqx.field(static=True)
+
+    def sweep(
+        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
+    ) -> tuple[Carry, list[Status], Record]:
+        if not self.summaries_only:
+            return carry, *super().sweep(carry, chains, iteration, capacities)[1:]
+        assert isinstance(self.update, _Draw) and isinstance(self.update.source, Walk)
+        walk = self.update.source
+        trails = [
+            walk.draw(turn.lanes.branch(0), turn.capacity.pieces) for turn in self.turns(chains, iteration, capacities)
+        ]
+        record = self.recorder(self.problem, tuple(map(walk.paths_with_repeats, trails)), repeats=True)
+        return carry, [Status.of(pieces=trail.steps) for trail in trails], record
+
+
+class _Sampler(Sampler):
+    independent = True
+
+    def __init__(self, task: Task, prepared: _Prepared) -> None:
+        super().__init__(task)
+        self._prepared = prepared
+
+    def name(self) -> str:
+        return self._prepared.update.name(self.task.layout)
+
+    def choices(self) -> Choices:
+        return {"method": Direct.__name__}
+
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        """A run is resumed from its count of draws alone."""
+        task, prepared, update = self.task, self._prepared, self._prepared.update
+        problem, settings, walks = update.problem, task.settings, isinstance(update.source, Walk)
+        wants_paths = settings.statistic or settings.paths_every or problem.forecast_timeline is not None
+        summaries_only = walks and not wants_paths and len(problem.ruler.ticks) == 1
+        capacities = tuple(
+            Capacity(
+                1 if summaries_only else settings.capacity or sizing.with_margin(prepared.jumps[batch].max()),
+                sizing.round_up(prepared.steps[batch].max()),
+            )
+            for batch in task.batches
+        )
+        columns = 2 * task.layout.nodes if walks else 8
+        lane_bytes = sizing.Footprint.of(task.layout, 0, 1, columns).bytes(max(capacities))
+        lanes = min(lanes_per_block(), int(settings.memory_limit / (3 * jax.device_count() * lane_bytes)))
+        blocks = Blocks.of(settings.chains, lanes // task.widest_batch)
+        kernel = _Kernel(problem, update, task.recorder, task.stream, task.jump_limit, summaries_only)
+        check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
+        return Chains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)
