@@ -124,7 +124,7 @@ class Messages:
         others = np.setdiff1d(np.arange(stages.layout.nodes), space.hidden)
         seen = np.zeros((0, len(stages)), np.int32) if space.seen is None else space.seen[stages.row][:, others].T
         arrays = (
-            series.by_position(np.arange(len(series.stage), dtype=float) - series.first[series.stage]),
+            series.by_position(np.arange(len(series.stage)) - series.first[series.stage]),
             series.by_position(stages.start[series.stage]),
             series.by_position(seen[:, series.stage]),
             np.array(series.first[stages.closings[0]] * space.states, np.int32),

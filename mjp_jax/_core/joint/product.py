@@ -6,6 +6,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -92,10 +93,11 @@ def _pick_in_rows(weights: Float[Array, "lanes width"], uniforms: tuple[Array, A
     """First a block and then within it, so that no row needs a running total."""
     lanes, width = weights.shape
     block = 2 ** ((width - 1).bit_length() // 2)
-    padded = once(jnp.pad(weights, [(0, 0), (0, -width % block)])).reshape(lanes, -1, block)
-    which = pick(once(padded.sum(2).T), uniforms[0])
-    first = (jnp.arange(lanes, dtype=jnp.int32) * padded.shape[1] + which) * block
-    return which * block + pick(take(padded, first + positions(block)), uniforms[1])
+    member = np.arange(width)[:, None] // block == np.arange(-(-width // block))
+    which = pick(once(jnp.matmul(weights, member.astype(float), precision="highest").T), uniforms[0])
+    column = which * block + positions(block)
+    within = take(weights, jnp.arange(lanes, dtype=jnp.int32) * width + jnp.minimum(column, width - 1))
+    return which * block + pick(once(jnp.where(column < width, within, 0)), uniforms[1])
 
 
 class ProductSteps(eqx.Module):
@@ -116,7 +118,10 @@ class ProductSteps(eqx.Module):
     def _value(self, position: Array, digits: list[Array]) -> Float[Array, "..."]:
         return take(self.values[0], self._index(position, digits, copies(self.product.sizes)[0]))
 
-    def __call__(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
+    def follow(self, cell: Int[Array, " lanes"], choice: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
+        return cell + choice
+
+    def choose(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
         sizes, states = self.product.sizes, self.product.stay.shape[1]
         position, state = split_cell(cell, states)
         digits = list(once(jnp.stack(split_state(state, sizes))))
@@ -134,8 +139,8 @@ class ProductSteps(eqx.Module):
                 continue
             for shift in range(1, size):
                 target = jnp.where(digits[axis] + shift < size, digits[axis] + shift, digits[axis] + shift - size)
-                moved = [target if other == axis else digit for other, digit in enumerate(digits)]
-                weights.append(take(moves, source * size + target) * self._value(after, moved))
+                around = [target if other == axis else digit for other, digit in enumerate(digits)]
+                weights.append(take(moves, source * size + target) * self._value(after, around))
                 changes.append((target - digits[axis]) * stride)
         weights += [each.sum(1) for each in wide.values()]
         options = jnp.stack([stop * self._value(last, digits), *(go * weight for weight in weights)])
@@ -146,5 +151,5 @@ class ProductSteps(eqx.Module):
             chosen = add_up(jnp.where(which == index, each, 0) for index, each in enumerate(padded))
             target = _pick_in_rows(chosen, stream.uniforms(step, 3))
             changes += [(target - digits[axis]) * math.prod(sizes[axis + 1 :]) for axis in wide]
-        moved_to = cell + states + select(jnp.stack(changes), jnp.maximum(option - 1, 0))
-        return jnp.where(option == 0, take(self.following, position) * states + state, moved_to)
+        moved = states + select(jnp.stack(changes), jnp.maximum(option - 1, 0))
+        return jnp.where(option == 0, (take(self.following, position) - position) * states, moved)

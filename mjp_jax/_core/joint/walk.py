@@ -22,22 +22,24 @@ from .product import ProductSteps, split_cell, split_state
 
 
 class ListedSteps(eqx.Module):
-    """An alias table for every cell. Option 0 ends the stage."""
+    """An alias table for every cell. Option 0 ends the stage, and choice 0 does nothing."""
 
     aliases: Int[Array, " cells*options"]
     strides: Int[Array, " entries"]  # what a step adds to the cell: by [state, option], then by position for option 0
     options: int = eqx.field(static=True)
     states: int = eqx.field(static=True)
 
-    def __call__(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
+    def choose(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
         uniforms = stream.uniforms(step)
         column = jnp.minimum((uniforms[0] * self.options).astype(jnp.int32), self.options - 1)
         packed = take(self.aliases, cell * self.options + column)
         bits = chance_bits(self.options)
         option = jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
         position, state = split_cell(cell, self.states)
-        entry = jnp.where(option == 0, self.states * self.options + position, state * self.options + option)
-        return cell + take(self.strides, entry)
+        return jnp.where(option == 0, self.states * self.options + position, state * self.options + option)
+
+    def follow(self, cell: Int[Array, " lanes"], choice: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
+        return cell + take(self.strides, choice)
 
 
 class FirstCells(NamedTuple):
@@ -69,10 +71,15 @@ class Trail(NamedTuple):
         return jnp.minimum(self.steps, len(self.cells) - 2)
 
 
+def _one_less_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Accurate near 0, and faster than `expm1`."""
+    return jnp.where(x > -(2**-6), -x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120)))), 1 - jnp.exp(x))
+
+
 class Walk(eqx.Module):
     first: FirstCells
     step: ListedSteps | ProductSteps
-    events: Float[Array, " positions"]
+    events: Int[Array, " positions"]
     start: Int[Array, " positions"]  # the stage's first tick
     seen: Int[Array, "seen positions"]  # the states of the nodes that are not hidden
     finished: Int[Array, ""]  # the cells from here on are the subjects' ends, and lead to themselves
@@ -80,27 +87,31 @@ class Walk(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def draw(self, lanes: Lanes, room: int) -> Trail:
-        def advance(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, cell, cells = loop
-            cell = once(self.step(cell, lanes.stream, done))
-            return done + 1, cell, with_row(cells, done + 1, cell)
+        # Both loops carry values from one turn to the next so as to part gathers from arithmetic, which then vectorises.
+        def advance(loop: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            slot, cell, choice, cells = loop
+            cell = once(self.step.follow(cell, choice))
+            return slot + 1, cell, self.step.choose(cell, lanes.stream, slot), with_row(cells, slot, cell)
 
         room, cell = min(room, len(self.events)), self.first.draw(lanes)
-        start = (jnp.int32(0), cell, jnp.broadcast_to(cell, (room + 2, len(cell))))
-        steps, _, cells = lax.while_loop(lambda loop: shared_any(loop[1] < self.finished), advance, start)
-        trail = Trail(cells, jnp.full(cells.shape, never(), int), steps)
+        start = (jnp.int32(0), cell, jnp.zeros_like(cell), jnp.broadcast_to(cell, (room + 2, len(cell))))
+        slots, *_, cells = lax.while_loop(lambda loop: shared_any(loop[1] < self.finished), advance, start)
+        trail = Trail(cells, jnp.full(cells.shape, never(), int), jnp.maximum(slots - 1, 0))
 
-        def place(back: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        def stage_at(slot: Array) -> tuple[Array, Array]:
+            position = split_cell(row(cells, jnp.maximum(slot, 0)), math.prod(self.sizes))[0]
+            return take(self.events, position), take(self.start, position)
+
+        def place(back: Array, loop: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
             """The last of k events is the largest of k uniforms."""
-            (later, ticks), slot = loop, trail.kept - back
-            position = split_cell(row(cells, slot), math.prod(self.sizes))[0]
-            events, start = take(self.events, position), take(self.start, position)
-            share = -jnp.expm1(jnp.log(lanes.stream.uniforms(slot, 2)[0]) / jnp.maximum(events, 1))
+            (events, start, later, ticks), slot = loop, trail.kept - back
+            share = _one_less_exp(jnp.log(lanes.stream.uniforms(slot, 2)[0]) / jnp.maximum(events, 1))
             tick = later - 1 - (share * (later - start)).astype(int)
-            tick = once(jnp.where(events > 0, jnp.minimum(jnp.maximum(tick, start + events.astype(int)), later), start))
-            return tick, with_row(ticks, slot, tick)
+            tick = once(jnp.where(events > 0, jnp.minimum(jnp.maximum(tick, start + events), later), start))
+            return *stage_at(slot - 1), tick, with_row(ticks, slot, tick)
 
-        return trail._replace(ticks=lax.fori_loop(0, trail.kept + 1, place, (trail.ticks[0], trail.ticks))[1])
+        last = (*stage_at(trail.kept), trail.ticks[0], trail.ticks)
+        return trail._replace(ticks=lax.fori_loop(0, trail.kept + 1, place, last)[3])
 
     def states(self, cells: Int[Array, "*shape"]) -> Int[Array, "nodes *shape"]:
         position, state = split_cell(cells, math.prod(self.sizes))
