@@ -18,7 +18,7 @@ RATES = np.array([[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]])
 def test_run_inference_algorithm_under_vmap_with_traced_rates_and_times():
     def run(key, rates):
         algorithm = mjp.path_sampler(
-            mjp.MJP(rates, 0), mjp.Exact(jnp.linspace(1, 2, 2), jnp.array([2, 1])), 2.0, capacity=32
+            mjp.MJP(rates, 0), mjp.Exact(jnp.linspace(1, 2, 2), jnp.array([2, 1])), 2.0, method=mjp.FFBS(), capacity=32
         )
         assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)
         start = algorithm.init(None, key)
@@ -99,7 +99,9 @@ def test_an_overflow_is_reported_and_the_step_can_be_repeated():
         mjp.Exact([2.0], [1]),
         mjp.Path.from_jumps([0, 1], [0, 1], 2.0, n_states=3),
     )
-    small, ample = (mjp.path_sampler(model, evidence, 2.0, capacity=capacity) for capacity in (2, 64))
+    small, ample = (
+        mjp.path_sampler(model, evidence, 2.0, method=mjp.FFBS(), capacity=capacity) for capacity in (2, 64)
+    )
     state = small.init(start, KEY)
     after, info = small.step(KEY, state)
     assert info.overflow

@@ -50,7 +50,7 @@ CASES = [
     (lambda: sample(PAIR, {"Y": mjp.Exact([0.1, 1.5], [0, 1])}), r"node 'Y'.*\[1\] is 1.5; widen"),
     (lambda: sample(PAIR, {"Z": mjp.Exact([0.1], [0])}), "unknown node 'Z'"),
     (lambda: sample(PAIR, mjp.Exact([0.1], [0])), "dict by node"),
-    (lambda: sample(PAIR, virtual={"Y": mjp.Uniformization(2.0)}), "node 'Y' is too low.*raise it"),
+    (lambda: sample(PAIR, virtual={"Y": mjp.Uniformization(2.0)}, method=mjp.FFBS()), "node 'Y' is too low.*raise it"),
     (
         lambda: sample(PAIR, {"X": mjp.Noisy([0.1, 0.2], [1.0, np.nan], lambda v, s: v * s)}),
         "observation 1 at time 0.2.*node 'X'.*NaN",
@@ -70,7 +70,10 @@ CASES = [
     (lambda: sample(method="FFBS"), "mjp.FFBS"),
     (lambda: sample(draws=10**9), "GiB.*checkpoint.*memory_limit"),
     (lambda: sample(mjp.MJP(1e12 * np.array(FLIP), 0)), "too fast"),
-    (lambda: sample(mjp.MJP(3e6 * np.array(FLIP), 0), mjp.Exact([1], [0])), "GiB.*raise memory_limit"),
+    (
+        lambda: sample(mjp.MJP(3e6 * np.array(FLIP), 0), mjp.Exact([1], [0]), method=mjp.FFBS()),
+        "GiB.*raise memory_limit",
+    ),
     (lambda: sample(evidence=mjp.Cohort(["a"], mjp.Exact([0.5], [0], subjects=["b"]))), "subject b"),
     (lambda: sample(evidence=mjp.Cohort(["a"], mjp.Exact([0.5], [0]))), "pass subjects="),
     (lambda: mjp.sample(0, TWO, None, 1.0), "random key"),
@@ -106,7 +109,8 @@ def test_bad_input(call, message):
         call()
 
 
-def test_impossible_evidence_names_the_observation():
+@pytest.mark.parametrize("method", [None, mjp.FFBS()], ids=["chosen", "FFBS"])
+def test_impossible_evidence_names_the_observation(method):
     one_way = mjp.MJP([[0, 1.0], [0, 0]], 0)
     for times, states, where in [
         ([0.2, 0.6, 1], [1, 0, 1], "1 at time 0.6"),
@@ -114,7 +118,7 @@ def test_impossible_evidence_names_the_observation():
         ([0, 0.5, 1], [1, 1, 1], "0 at time 0"),
     ]:
         with pytest.raises(mjp.ImpossibleEvidenceError, match=f"observation {where} in Exact"):
-            sample(one_way, mjp.Exact(times, states))
+            sample(one_way, mjp.Exact(times, states), method=method)
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -45,9 +45,8 @@ def assert_each_subject_matches(post, answers):
 
 def test_a_padded_subject_has_the_law_of_that_subject_alone():
     model, cohort, starts, ends, answers = mixed_cohort()
-    post = mjp.sample(
-        KEY, model, cohort, ends, t_min=starts, at=starts[:, None] + 0.5, chains=64, draws=200, paths_every=50
-    )
+    options = {"at": starts[:, None] + 0.5, "chains": 64, "draws": 200, "paths_every": 50, "method": mjp.FFBS()}
+    post = mjp.sample(KEY, model, cohort, ends, t_min=starts, **options)
     assert_each_subject_matches(post, answers)
     np.testing.assert_array_equal(post.paths["s2"].state_at(200.5), post.states[:, ::50, 2, 0])
     assert post.paths["s2"].capacity < post.paths["s1"].capacity  # the long subject has buffers of its own
@@ -69,7 +68,7 @@ def test_fit_gives_each_subject_its_paths(method):
 def test_impossible_evidence_names_its_subject():
     cohort = mjp.Cohort([7, 8, 9], mjp.Exact([1, 1, 2, 2], [0, 2, 1, 0], subjects=[7, 8, 8, 9]))
     with pytest.raises(mjp.ImpossibleEvidenceError, match="observation 2 of subject 8 at time 2"):
-        mjp.sample(KEY, mjp.MJP(RATES, 0), cohort, 2.0)
+        mjp.sample(KEY, mjp.MJP(RATES, 0), cohort, 2.0, method=mjp.FFBS())
 
 
 def cav(kind):
@@ -106,5 +105,13 @@ def test_cav_log_likelihoods(kind, deviance, float64):
 @pytest.mark.ci
 def test_cav_state_probabilities():
     smoothed = pd.read_csv(shared_file("cav_smoothed.csv"))
-    post = mjp.sample(KEY, *cav("misclassified"), at=(smoothed.PTNUM, smoothed.years), chains=32, draws=150, warmup=30)
+    post = mjp.sample(
+        KEY,
+        *cav("misclassified"),
+        at=(smoothed.PTNUM, smoothed.years),
+        method=mjp.FFBS(),
+        chains=32,
+        draws=150,
+        warmup=30,
+    )
     assert_mean(one_hot(post.states, 4), smoothed.filter(like="exact_p").to_numpy(), 0.02)

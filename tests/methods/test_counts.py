@@ -152,7 +152,7 @@ def birth(rates):
 @pytest.mark.parametrize(
     ("rates", "message"),
     [
-        (lambda c: jnp.array([0.0, 50.0]), r"reaction 1.*below 0"),
+        (lambda c: jnp.array([0.0, 50.0]), r"reaction 1.*make a count negative"),
         (lambda c: jnp.array([1.0 - c[0], 0.0]), "negative, NaN or infinite"),
         (lambda c: jnp.array([1.0 * c[0] * c[0], 0.0]), "explodes"),
     ],
@@ -175,7 +175,7 @@ def test_sample_refuses_bad_count_models():
             mjp.sample(KEY, birth(rates), evidence, 10.0, chains=4, **options)
 
     run(5.0, [0.0, 0.0], "explodes")
-    run(0.0, [0.0, 1.0], "below 0")
+    run(0.0, [0.0, 1.0], "make a count negative")
     run(0.0, [0.1, 0.0], r"observation 1 at time 10 in Noisy.* is NaN", seen=np.nan)
     run(0.0, [0.1, 0.0], "impossible.*observation 1 at time 10", seen=10.0)
     run(0.0, [0.1, 0.0], "uniformization rate.*too low", virtual=mjp.Uniformization(0.15))

@@ -57,7 +57,7 @@ def cyclic_network():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"method": mjp.FFBS()},
         {"method": mjp.PGAS(3), "order": "random", "virtual": {"A": mjp.Homogeneous(2), "C": mjp.Uniformization(9)}},
         pytest.param({"method": mjp.ConditionalSMC(8)}, marks=pytest.mark.slow),
     ],
@@ -107,6 +107,7 @@ def test_jointly_constrained_nodes_updated_together():
         {name: mjp.Exact([3.0], [int(name == "F")]) for name in names},
         3.0,
         at=[1.0, 2.0],
+        method=mjp.FFBS(),
         chains=64,
         draws=2500,
         warmup=300,
@@ -126,7 +127,14 @@ def test_jointly_constrained_nodes_updated_together():
 
     stuck = mjp.CTBN(nodes | {"A": mjp.MJP(0 * free, 0)}, {child: [parent] for child, parent in before.items()})
     with pytest.raises(mjp.ImpossibleEvidenceError, match=r"node '[A-F]'"):
-        mjp.sample(KEY, stuck, {name: mjp.Exact([3.0], [int(name == "F")]) for name in names}, 3.0, chains=64)
+        mjp.sample(
+            KEY,
+            stuck,
+            {name: mjp.Exact([3.0], [int(name == "F")]) for name in names},
+            3.0,
+            method=mjp.FFBS(),
+            chains=64,
+        )
 
 
 def test_nodes_of_one_round_are_conditionally_independent():
@@ -150,7 +158,9 @@ def test_nodes_of_one_round_are_conditionally_independent():
 def test_a_hub_with_many_children():
     names, rates = [f"leaf{i}" for i in range(6)], np.array([[[0, 0.5], [2.0, 0]], [[0, 2.0], [0.5, 0]]])
     model = mjp.CTBN({"hub": mjp.MJP(rates[0], 0)} | {n: mjp.MJP(rates, 0) for n in names}, {n: ["hub"] for n in names})
-    post = mjp.sample(KEY, model, {n: mjp.Exact([1.0], [1]) for n in names[:4]}, 1.5, at=[0.5, 1.4], draws=400)
+    post = mjp.sample(
+        KEY, model, {n: mjp.Exact([1.0], [1]) for n in names[:4]}, 1.5, at=[0.5, 1.4], method=mjp.FFBS(), draws=400
+    )
     joint = Joint(hub=2, **dict.fromkeys(names, 2))
     moves = {n: joint.moves(n, lambda s, to, n=n: rates[0 if n == "hub" else s["hub"]][s[n], to]) for n in joint.sizes}
     factors = [(1.0, joint.values(lambda s: all(s[n] for n in names[:4])))]
@@ -215,7 +225,14 @@ def test_the_published_answers_for_ctbn_xyz():
                 end = stretch.time.iloc[-1] if len(seen) < len(stretch) else None
                 evidence.setdefault(node, []).append(mjp.ObservedPath(seen.time, seen.state, end=end))
     post = mjp.sample(
-        KEY, model, evidence, 20.0, draws=150, warmup=50, statistic=lambda path: path["Y"].transition_counts()[0, 1]
+        KEY,
+        model,
+        evidence,
+        20.0,
+        method=mjp.FFBS(),
+        draws=150,
+        warmup=50,
+        statistic=lambda path: path["Y"].transition_counts()[0, 1],
     )
     assert_mean(post.dwell["Y"][..., 1], 8.1538, 0.01)
     assert_mean(post.statistic, 42.5293, 0.05)
@@ -224,7 +241,9 @@ def test_the_published_answers_for_ctbn_xyz():
 def test_the_prior_marginals_of_ctbn_drug():
     model, content = read_network("ctbn_drug.json")
     # Evidence that says nothing, at the end, makes the Gibbs sampler do the work, and not the forecast.
-    post = mjp.sample(KEY, model, {"eat": mjp.InSet([6.0], [[0, 1]])}, 6.0, at=[1, 3, 6], draws=500, warmup=400)
+    post = mjp.sample(
+        KEY, model, {"eat": mjp.InSet([6.0], [[0, 1]])}, 6.0, at=[1, 3, 6], method=mjp.FFBS(), draws=500, warmup=400
+    )
     for index, marginals in enumerate(content["prior_marginals_computed_here"].values()):
         for node, expected in marginals.items():
             assert_mean(one_hot(post.states[node][:, :, index], len(expected)), np.array(expected), 0.02)

@@ -38,7 +38,7 @@ def sample_noisy(rates=RATES, initial=INITIAL, log_likelihood=gaussian, values=V
         origin + 2 * unit,
         t_min=origin,
         at=origin + unit * AT,
-        **SIZES | options,
+        **SIZES | {"method": mjp.FFBS()} | options,
     )
 
 
@@ -129,17 +129,6 @@ def test_chains_start_apart_and_stuck_chains_warn():
         sample_noisy()
 
 
-def test_diagnostics_agree_with_arviz():
-    import arviz
-
-    post = sample_noisy()
-    series = post.dwell[:, :, 0].astype(float)
-    np.testing.assert_allclose(post.ess().dwell[0], arviz.ess(series, method="mean"), rtol=0.02)
-    np.testing.assert_allclose(post.rhat().dwell[0], arviz.rhat(series, method="split"), rtol=1e-6)
-    np.testing.assert_allclose(post.mcse().dwell[0], arviz.mcse(series, method="mean"), rtol=0.02)
-    assert post.summary().loc["dwell[0]", "mean"] == pytest.approx(series.mean())
-
-
 def every_kind_of_evidence():
     intensity, events, q = np.array([0.5, 2.0, 0.0]), [0.3, 0.3, 2.6], generator(RATES)
     evidence = [
@@ -177,7 +166,17 @@ def test_marginal_likelihood_of_every_kind_of_evidence():
 def test_a_forced_jump_in_a_gap_of_1e_9_with_a_forecast_and_kept_paths():
     times, at = [0.5, 0.5 + 1e-9], [0.25, 0.5 + 0.25e-9, 1.5]
     model, evidence = mjp.MJP(RATES, INITIAL), mjp.Exact(times, [2, 1])  # 2 -> 0 -> 1 takes two jumps
-    post = mjp.sample(KEY, model, evidence, 2.0, at=at, paths_every=7, statistic=mjp.Path.transition_counts, **SIZES)
+    post = mjp.sample(
+        KEY,
+        model,
+        evidence,
+        2.0,
+        at=at,
+        method=mjp.FFBS(),
+        paths_every=7,
+        statistic=mjp.Path.transition_counts,
+        **SIZES,
+    )
     answer = reference.solve(
         INITIAL, generator(RATES), [(times[0], indicator([2], 3)), (times[1], indicator([1], 3))], 2, at
     )
@@ -196,7 +195,7 @@ def test_a_forced_jump_in_a_gap_of_1e_9_with_a_forecast_and_kept_paths():
 
 
 def test_no_evidence_gives_the_prior():
-    post = mjp.sample(KEY, mjp.MJP(generator(RATES), 1), [], 2.0, at=AT, **SIZES)
+    post = mjp.sample(KEY, mjp.MJP(generator(RATES), 1), [], 2.0, at=AT, method=mjp.FFBS(), **SIZES)
     assert_matches(post, reference.solve([0, 1, 0], generator(RATES), [], 2.0, AT))
 
 
@@ -205,14 +204,15 @@ def test_ten_thousand_observations():
     values = np.random.default_rng(1).normal(1 + np.sin(times), 6)
     weak = lambda value, state: gaussian(value, state) / 72  # noqa: E731
     at = [1.0, 7.0, 13.0, 19.0]
-    post = mjp.sample(
-        KEY, mjp.MJP(RATES, INITIAL), [mjp.Noisy(times, values, weak)], times[-1], at=at, chains=64, draws=40, warmup=30
-    )
+    model, evidence = mjp.MJP(RATES, INITIAL), [mjp.Noisy(times, values, weak)]
+    post = mjp.sample(KEY, model, evidence, times[-1], at=at, method=mjp.FFBS(), chains=64, draws=40, warmup=30)
     factors = [(t, np.exp(weak(value, np.arange(3)))) for t, value in zip(times, values, strict=True)]
     assert_matches(post, reference.solve(INITIAL, generator(RATES), factors, times[-1], at), within=0.03)
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["chosen", "PGAS"])
+@pytest.mark.parametrize(
+    "method", [mjp.FFBS(), pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["FFBS", "PGAS"]
+)
 @pytest.mark.ci
 def test_many_states_with_forbidden_transitions(method):
     size, random = 70, np.random.default_rng(0)
@@ -224,8 +224,8 @@ def test_many_states_with_forbidden_transitions(method):
         3.0,
         at=[1.5],
         chains=32,
-        draws=4000 if method else 150,
-        warmup=600 if method else 50,
+        draws=4000 if isinstance(method, mjp.PGAS) else 150,
+        warmup=600 if isinstance(method, mjp.PGAS) else 50,
         method=method,
     )
     answer = reference.solve(indicator([10], size), generator(rates), [(3.0, indicator([60], size))], 3, [1.5])

@@ -84,12 +84,16 @@ def test_healthy_runs_seldom_warn(chains, length, memory):
 
 
 def test_a_posterior_reports_nan_and_frozen_parameters_as_unknown():
-    post = mjp.sample(KEY, mjp.MJP([[0, 1.0], [2.0, 0]], 0), None, 1.0, chains=8, draws=100)
+    post = mjp.sample(KEY, mjp.MJP([[0, 1.0], [2.0, 0]], 0), None, 1.0, method=mjp.FFBS(), chains=8, draws=100)
     post = dataclasses.replace(post, params={"stuck": np.ones((8, 100))}, statistic=spoiled("nan", 8))
     assert np.isnan([post.rhat().params["stuck"], post.rhat().statistic, post.ess().statistic]).all()
     assert post.summary().rhat.isna().all()
     assert post.rhat().states[0] == 1  # the first state is known
     assert post.ess_tail().dwell[0] == pytest.approx(arviz.ess(post.dwell[..., 0], method="tail", prob=(0.05, 0.95)))
+    series = post.dwell[..., 0].astype(float)
+    for name in ("ess", "rhat", "mcse"):
+        assert getattr(post, name)().dwell[0] == pytest.approx(getattr(arviz, name)(series))
+    assert post.summary("dwell").loc["dwell[0]", "mean"] == pytest.approx(series.mean())
 
 
 @pytest.mark.slow

@@ -21,9 +21,8 @@ from mjp_jax._run import runner, store
 def run(checkpoint=None, rate=1.0, sharpness=1.0, value=1.0, **options):
     evidence = mjp.Noisy([1.0, 2.0], [0.0, value], lambda seen, state: -sharpness * (seen - state) ** 2)
     options = {"chains": 6, "draws": 2000, "warmup": 30, "paths_every": 7, "statistic": mjp.Path.time_average} | options
-    return mjp.sample(
-        options.pop("key", KEY), mjp.MJP([[0, rate], [2.0, 0]], 0), evidence, 2.0, checkpoint=checkpoint, **options
-    )
+    key, model = options.pop("key", KEY), mjp.MJP([[0, rate], [2.0, 0]], 0)
+    return mjp.sample(key, model, evidence, 2.0, checkpoint=checkpoint, **{"method": mjp.FFBS()} | options)
 
 
 @pytest.fixture(autouse=True)
@@ -167,7 +166,7 @@ def test_format_1_opens_and_resumes(tmp_path):
     stored = mjp.load(folder)
     assert stored.jumps.tolist() == expected["jumps"]
     np.testing.assert_allclose(stored.paths.dwell(), expected["dwell of kept paths"], atol=1e-6)
-    resumed = run(folder, draws=40)
+    resumed = run(folder, draws=40, method=None)  # as in the call that wrote it
     assert resumed.jumps.shape == (6, 40)
     assert_same(stored, resumed, stored.jumps.shape[1])
 

@@ -12,8 +12,7 @@ from reference import generator, indicator
 RATES = [[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]]
 RUN = f"""
 import numpy as np, mjp_jax as mjp
-from mjp_jax._run import devices
-from mjp_jax._run import runner
+from mjp_jax._run import devices, runner
 
 assert jax.device_count() == 2
 overflowing, advance = [], runner.advance
@@ -25,7 +24,7 @@ def spy(*arguments):
 
 def run(**options):
     problem = (mjp.MJP({RATES}, 0), mjp.Exact([2], [1]), 2.0)
-    return mjp.sample(jax.random.key(0), *problem, at=[1], chains=101, draws=400, **options)
+    return mjp.sample(jax.random.key(0), *problem, at=[1], method=mjp.FFBS(), chains=101, draws=400, **options)
 
 # One short of the longest path, and a sweep at a time, so that just the shard with that path overflows.
 runner.advance, runner._MOST_SWEEPS = spy, 1
