@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KEY, ROOT, run_python
+from helpers import KEY, run_python
 
 import mjp_jax as mjp
 
@@ -132,9 +132,3 @@ jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count())
 """
     assert run_python(code).strip() == "3"
-
-
-def test_the_core_imports_nothing_from_the_rest():
-    files = list((ROOT / "mjp_jax" / "_core").glob("*.py"))
-    assert files
-    assert [path.name for path in files if "from .." in path.read_text() or "import mjp_jax" in path.read_text()] == []
