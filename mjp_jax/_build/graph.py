@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._arrays import is_traced
 from .._spec.evidence import Space
@@ -52,6 +53,9 @@ class Graph:
     def by_name(self, value_of: Callable[[int], Any]) -> Any:
         """A dict by node for a network, and the value itself for a plain model."""
         return {self.names[node]: value_of(node) for node in self.listed} if self.is_network else value_of(0)
+
+    def of_node(self, by_name: PyTree, node: int) -> PyTree:
+        return by_name[self.names[node]] if self.is_network else by_name
 
     def by_number(self, values: Any, what: str) -> list[Any]:
         """The inverse of `by_name`, with None for the nodes that are left out."""

@@ -1,7 +1,7 @@
 """What is needed, beside the columns of draws, to make a Posterior. It is plain data, so that it can be stored."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,16 @@ from .._spec.path import Path
 Name = tuple[str | int, ...]
 Columns = dict[Name, np.ndarray]  # [draw, chain, ...]
 Structures = dict[str, jax.tree_util.PyTreeDef]  # of each field of a record
+
+
+class Quantities(NamedTuple):
+    """One number for each recorded quantity, in the shapes of a single draw."""
+
+    states: Any
+    jumps: Any
+    dwell: Any
+    statistic: Any
+    params: Any
 
 
 def is_path_column(name: Name) -> bool:

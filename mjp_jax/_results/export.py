@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .description import to_columns
-from .posterior import Posterior
+from .description import Description, Quantities, to_columns
 
 _DRAWS = ("chain", "draw")
 
@@ -22,13 +21,14 @@ def dataset(variables: dict[str, tuple], coordinates: dict[str, Any]) -> xr.Data
     return data.assign_coords(numbered | coordinates).assign_attrs(inference_library="mjp_jax")
 
 
-def sample_stats(posterior: Posterior) -> dict[str, xr.Dataset]:
-    stats = {name: ((), values) for name, values in posterior.sampler_stats.items()}
+def sample_stats(by_name: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
+    stats = {name: ((), values) for name, values in by_name.items()}
     return {"sample_stats": dataset(stats, {})} if stats else {}
 
 
-def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
-    graph, subjects, at = posterior._description.graph, posterior.subjects, posterior.at
+def _draws(description: Description, draws: Quantities, state_names: Any) -> xr.Dataset:
+    graph, at = description.graph, np.array(description.at, float)
+    subjects = None if description.subjects is None else np.array(description.subjects)
     subject: tuple = () if subjects is None else ("subject",)
     coordinates: dict[str, Any] = {} if subjects is None else {"subject": subjects}
     where: tuple[str, ...]
@@ -36,7 +36,7 @@ def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
         where, coordinates["time"] = ("time",), at
     elif at.ndim == 1:
         where = ("point",)
-        coordinates |= {"time": (where, at), "subject_of_point": (where, subjects[posterior._description.at_subjects])}
+        coordinates |= {"time": (where, at), "subject_of_point": (where, subjects[description.at_subjects])}
     else:
         where = ("subject", "point")
         coordinates["time"] = (where, at)
@@ -49,17 +49,17 @@ def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
         if labels is not None and len(labels) != (size or species):
             raise ValueError(f"{graph.describe(node)} needs {size or species} names, not {len(labels)}")
         coordinates[axis] = np.arange(size or species) if labels is None else list(labels)
-        variables["states" + suffix] = (where if size else (*where, axis), posterior._of_node(posterior.states, node))
+        variables["states" + suffix] = (where if size else (*where, axis), graph.of_node(draws.states, node))
         if size:
-            variables["dwell" + suffix] = ((*subject, axis), posterior._of_node(posterior.dwell, node))
+            variables["dwell" + suffix] = ((*subject, axis), graph.of_node(draws.dwell, node))
     if graph.is_network:
-        coordinates["node"] = [str(name) for name in posterior.jumps]
-        variables["jumps"] = ((*subject, "node"), np.stack(list(posterior.jumps.values()), -1))
+        coordinates["node"] = [str(name) for name in draws.jumps]
+        variables["jumps"] = ((*subject, "node"), np.stack(list(draws.jumps.values()), -1))
     else:
-        variables["jumps"] = (subject, posterior.jumps)
+        variables["jumps"] = (subject, draws.jumps)
 
     for field, leading in (("params", ()), ("statistic", subject)):
-        for path, values in to_columns({field: getattr(posterior, field)}).items():
+        for path, values in to_columns({field: getattr(draws, field)}).items():
             short = ".".join(map(str, path[1:]))
             is_free = (
                 field == "params"
@@ -72,10 +72,10 @@ def _draws(posterior: Posterior, state_names: Any) -> xr.Dataset:
     return dataset(variables, coordinates)
 
 
-def to_arviz(posterior: Posterior, state_names: Any) -> Any:
+def to_arviz(description: Description, draws: Quantities, stats: dict[str, np.ndarray], state_names: Any) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-    groups: Any = {"posterior": _draws(posterior, state_names)} | sample_stats(posterior)
+    groups: Any = {"posterior": _draws(description, draws, state_names)} | sample_stats(stats)
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -2,25 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from . import diagnostics
-from .description import Columns, Description, as_path, is_path_column, nested
+from .description import Columns, Description, Quantities, as_path, is_path_column, nested
 
 _QUANTILES = (2.5, 50, 97.5)
-
-
-class Quantities(NamedTuple):
-    """One number for each recorded quantity, in the shapes of a single draw."""
-
-    states: Any
-    jumps: Any
-    dwell: Any
-    statistic: Any
-    params: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +74,7 @@ class Posterior:
         graph = self._description.graph
 
         def of(node: int) -> np.ndarray | None:
-            states, size = self._of_node(self.states, node), graph.spaces[node].states
+            states, size = graph.of_node(self.states, node), graph.spaces[node].states
             return (
                 np.stack([sum((chain == state).mean(0) for chain in states) / len(states) for state in range(size)], -1)
                 if size
@@ -92,10 +82,6 @@ class Posterior:
             )
 
         return _without_none(graph.by_name(of))
-
-    def _of_node(self, values: Any, node: int) -> Any:
-        graph = self._description.graph
-        return values[graph.names[node]] if graph.is_network else values
 
     def _labelled(self, fields: Any = Quantities._fields) -> Iterator[tuple[str, np.ndarray]]:
         for field in fields:
@@ -140,7 +126,7 @@ class Posterior:
         """
         from .export import to_arviz
 
-        return to_arviz(self, state_names)
+        return to_arviz(self._description, self._quantities(), self.sampler_stats, state_names)
 
     def __repr__(self) -> str:
         chains, draws = jax.tree.leaves(self.jumps)[0].shape[:2]

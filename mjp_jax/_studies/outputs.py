@@ -162,7 +162,7 @@ def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterio
     coordinates = {axis: labels for axes, _ in quantities.values() for axis, labels in axes.items()}
     groups = {
         "posterior": dataset({name: (tuple(axes), draws) for name, (axes, draws) in quantities.items()}, coordinates)
-    } | sample_stats(posterior)
+    } | sample_stats(posterior.sampler_stats)
     groups["posterior"].attrs["mjp_jax_format"] = _FORMAT_VERSION
 
     folder.mkdir(parents=True, exist_ok=True)
