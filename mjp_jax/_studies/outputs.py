@@ -33,6 +33,17 @@ def as_text(cell: str) -> str:
     )
 
 
+def check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: bool) -> None:
+    existing = [folder / name for name in FILES if (folder / name).exists()]
+    if any(source.exists() and path.samefile(source) for path in existing):
+        raise ValueError(f"the results would overwrite {source} itself; give another --out")
+    if existing and not overwrite:
+        raise ValueError(f"{existing[0]} exists already; give another --out, or --overwrite")
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"{nearest} is not a folder that can be written to; give another --out")
+
+
 def save(path: pathlib.Path, write: Callable[[pathlib.Path], Any]) -> None:
     """Writes under another name first, so that a failure leaves no half of a file, and any earlier one whole."""
     partial = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")

@@ -14,10 +14,9 @@ from matplotlib.image import imread
 from reference import generator, indicator, solve
 
 import mjp_jax as mjp
-from mjp_jax._cli import fit_command
 from mjp_jax._cli.main import main
 from mjp_jax._files.visits import read
-from mjp_jax._studies import outputs
+from mjp_jax._studies import outputs, study
 from mjp_jax._studies.multistate import MultiState
 from mjp_jax._studies.outputs import FILES
 from mjp_jax._studies.scheme import Scheme
@@ -171,7 +170,7 @@ def test_notes_come_before_the_fit(tmp_path, capsys, monkeypatch):
         assert set(init) == {"rate", "mistake"}  # checkpoints depend on this
         raise Enough
 
-    monkeypatch.setattr(fit_command, "fit", stop)
+    monkeypatch.setattr(study, "fit", stop)
     histories("12", "1x1", "1y2").to_csv(tmp_path / "in.csv", index=False)
     options = ["--transitions", "1:2", "--misclassify", "1:2", "--missing", "x,z", "--missing", "S=y"]
     with pytest.raises(Enough):
