@@ -1,26 +1,29 @@
 """Checks and set-up run in NumPy on concrete values, in float64, and in JAX only on traced ones."""
 
+from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 HostOrTraced = Any  # a NumPy array, or a JAX tracer
-Times = ArrayLike  # one number or many, as users give them
+Numbers = ArrayLike  # one number, nested lists or an array, as users give them
+Times = Numbers
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def as_array(value: Any, name: str) -> HostOrTraced:
+def as_array(value: Numbers | Collection, name: str) -> HostOrTraced:
     """A private numeric copy of a list or an array."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.array(value)
@@ -33,11 +36,11 @@ def as_array(value: Any, name: str) -> HostOrTraced:
     return array
 
 
-def as_floats(value: Any, name: str) -> HostOrTraced:
+def as_floats(value: Numbers, name: str) -> HostOrTraced:
     return as_array(value, name).astype(float)
 
 
-def as_integers(value: Any, name: str) -> HostOrTraced:
+def as_integers(value: Numbers, name: str) -> HostOrTraced:
     array = as_array(value, name)
     if not is_traced(array):
         bad = ~np.isfinite(array) | (array != np.round(array)) | (np.abs(array.astype(float)) >= 2**31)
@@ -51,7 +54,7 @@ def describe_first(array: np.ndarray, where: np.ndarray) -> str:
     return f"element {list(index)} is {array[index]}" if index else f"it is {array}"
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)

@@ -6,8 +6,8 @@ Simulated data come from NumPy's legacy generator, whose numbers never change.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from ._arrays import whole_number
-from ._spec.evidence import Exact, Noisy, ObservedPath
+from ._spec.evidence import AnyEvidence, Exact, Noisy, ObservedPath
 from ._spec.models import CTBN, MJP, Model, ReactionNetwork
 from ._spec.path import Path
 
@@ -24,12 +24,12 @@ __all__ = ["Example", "chain", "eyam", "lotka_volterra", "toy"]
 
 class Example(NamedTuple):
     model: Model
-    evidence: Any
+    evidence: AnyEvidence
     t_max: float
-    truth: Any  # the path behind simulated evidence, or None
+    truth: dict[str, Path] | None  # the path behind simulated evidence
 
 
-def _simulated(seed: int, start: dict[str, Any], moves: Callable, t_max: float) -> dict[str, Any]:
+def _simulated(seed: int, start: Mapping[str, int | list[int]], moves: Callable, t_max: float) -> dict[str, Path]:
     """`moves(state)` lists (rate, node, new state)."""
     generator, now, state = np.random.RandomState(seed), 0.0, dict(start)
     history = {name: [(0.0, value)] for name, value in start.items()}
@@ -54,8 +54,8 @@ def toy() -> Example:
     truth = _simulated(
         1, {"X": 0, "Y": 0}, lambda s: [(10, "X", 1 - s["X"]), (100 if s["X"] else 10, "Y", 1 - s["Y"])], 1.0
     )
-    seen: Any = truth["Y"]
-    evidence = {"X": Exact([0, 1], truth["X"].state_at([0, 1])), "Y": ObservedPath(seen.times[:-1], seen.states[:-1])}
+    times, states = np.asarray(truth["Y"].times), np.asarray(truth["Y"].states)
+    evidence = {"X": Exact([0, 1], truth["X"].state_at([0, 1])), "Y": ObservedPath(times[:-1], states[:-1])}
     return Example(model, evidence, 1.0, truth)
 
 
@@ -96,7 +96,7 @@ def lotka_volterra() -> Example:
     }
     model = CTBN(nodes, {"prey": ["predator"], "predator": ["prey"]})
 
-    def moves(state: dict[str, Any]) -> list:
+    def moves(state: dict[str, list[int]]) -> list:
         (x,), (y,) = state["prey"], state["predator"]
         return [
             (5e-4 * x, "prey", [x + 1]),
@@ -109,7 +109,7 @@ def lotka_volterra() -> Example:
     generator, errors = np.random.RandomState(2), np.arange(-30, 31)
     weights = 1 / (2.0 ** np.abs(errors) + 1e-6)
     counted = {
-        name: path.state_at(times)[:, 0] + generator.choice(errors, len(times), p=weights / weights.sum())
+        name: np.asarray(path.state_at(times))[:, 0] + generator.choice(errors, len(times), p=weights / weights.sum())
         for name, path in truth.items()
     }
     return Example(model, {name: Noisy(times, values, _count_error) for name, values in counted.items()}, 3000.0, truth)
@@ -120,7 +120,7 @@ def _sir_rates(infection: Float[Array, ""], removal: Float[Array, ""], counts: I
     return jnp.array([infection * susceptible * infected, removal * infected])
 
 
-def eyam(infection: Any = 0.0196, removal: Any = 3.204) -> Example:
+def eyam(infection: Array | float = 0.0196, removal: Array | float = 3.204) -> Example:
     """The plague at Eyam in 1666: susceptible and infected villagers, by month (Raggett 1982)."""
     times = [0, 0.5, 1, 1.5, 2, 2.5, 3, 4]
     counts = [[254, 7], [235, 14], [201, 22], [153, 29], [121, 20], [110, 8], [97, 8], [83, 0]]

@@ -1,20 +1,28 @@
 """Plots of paths and posteriors. Each draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import PyTree
 
+from ._arrays import Numbers
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
-from ._spec.evidence import Events
-from ._spec.path import Path
+from ._spec.evidence import AnyEvidence, Events, Evidence
+from ._spec.path import AnyPath, Path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["band", "paths", "state_probabilities", "trace"]
 
 _MOST_LINES = 20
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -22,17 +30,17 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def _plain(label: Any) -> str:
+def _plain(label: Hashable) -> str:
     """A user's label that Matplotlib will neither read as mathematics nor hide from a legend."""
     text = str(label).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 
-def _whole_ticks(ax: Any) -> None:
-    ax.yaxis.get_major_locator().set_params(integer=True)
+def _whole_ticks(ax: Axes) -> None:
+    ax.locator_params("y", integer=True)
 
 
-def _of_node(values: Any, node: Any, what: str) -> Any:
+def _of_node(values: PyTree, node: Hashable, what: str) -> PyTree:
     if not isinstance(values, dict):
         return values
     if node is None and len(values) == 1:
@@ -42,7 +50,7 @@ def _of_node(values: Any, node: Any, what: str) -> Any:
     return values[node]
 
 
-def _points_of(posterior: Posterior, subject: Any) -> tuple[np.ndarray, tuple]:
+def _points_of(posterior: Posterior, subject: Hashable) -> tuple[np.ndarray, tuple]:
     """One subject's recorded times, in order, and their index in `states`."""
     chosen = np.ones(posterior.at.shape, bool)
     if (subjects := posterior.subjects) is not None:
@@ -55,26 +63,32 @@ def _points_of(posterior: Posterior, subject: Any) -> tuple[np.ndarray, tuple]:
     return posterior.at[chosen][order], tuple(index[order] for index in np.nonzero(chosen))
 
 
-def paths(path: Any, *, node: Any = None, species: int = 0, ax: Any = None, **style: Any) -> Any:
+def paths(path: AnyPath, *, node: Hashable = None, species: int = 0, ax: Axes | None = None, **style: Any) -> Axes:
     """One path, or up to 20 spread over the leading axes of many, as steps. `style` goes to Matplotlib."""
     own = _of_node(path, node, "path")
     if not isinstance(own, Path):
         raise ValueError("this plot takes a path, such as post.paths, which sample and fit keep if given paths_every=")
     ax, shape = _axes(ax), np.shape(own.jumps)
     count = int(np.prod(shape))
-    defaults = {"color": "C0", "linewidth": 1, "alpha": 1 if count == 1 else 0.3}
+    defaults: dict = {"color": "C0", "linewidth": 1, "alpha": 1 if count == 1 else 0.3}
     for flat in np.unique(np.linspace(0, count - 1, _MOST_LINES).astype(int)):
-        one: Any = own[np.unravel_index(flat, shape)]
-        states = np.asarray(one.states if one._size else one.states[:, species])[: one.jumps + 1]
-        ax.step(one.times[: one.jumps + 2], np.append(states, states[-1]), where="post", **defaults | style)
+        one = own[np.unravel_index(flat, shape)]
+        times, states = np.asarray(one.times)[: one.jumps + 2], np.asarray(one.states)[: one.jumps + 1]
+        states = states if one._size else states[:, species]
+        ax.step(times, np.append(states, states[-1]), where="post", **defaults | style)
     ax.set(xlabel="time", ylabel="state" if own._size else "count")
     _whole_ticks(ax)
     return ax
 
 
 def state_probabilities(
-    posterior: Posterior, *, node: Any = None, subject: Any = None, state_names: Any = None, ax: Any = None
-) -> Any:
+    posterior: Posterior,
+    *,
+    node: Hashable = None,
+    subject: Hashable = None,
+    state_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The posterior probability of each finite state at the times in `at`, stacked."""
     states = _of_node(posterior.states, node, "states")
     dwell = (
@@ -96,17 +110,19 @@ def state_probabilities(
     return ax
 
 
-def _items(evidence: Any, node: Any) -> list[Any]:
-    evidence = evidence.evidence if isinstance(evidence, Cohort) else evidence
-    evidence = evidence.get(node or next(iter(evidence))) if isinstance(evidence, dict) else evidence
-    return list(evidence) if isinstance(evidence, list | tuple) else [evidence]
+def _items(evidence: AnyEvidence, node: Hashable) -> list[Evidence]:
+    given = evidence.evidence if isinstance(evidence, Cohort) else evidence
+    own = given.get(node or next(iter(given))) if isinstance(given, dict) else given
+    return [item for item in (own if isinstance(own, list | tuple) else [own]) if isinstance(item, Evidence)]
 
 
-def _rows(item: Any, subject: Any) -> Any:
+def _rows(item: Evidence, subject: Hashable) -> slice | np.ndarray:
     return slice(None) if item.subjects is None else item.subjects.values == subject
 
 
-def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _observed(
+    evidence: AnyEvidence, node: Hashable, species: int, width: int, subject: Hashable
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The times and values of the items that have one number for this species."""
     found = []
     for item in _items(evidence, node):
@@ -123,7 +139,7 @@ def _observed(evidence: Any, node: Any, species: int, width: int, subject: Any) 
     return found
 
 
-def _event_times(evidence: Any, node: Any, subject: Any) -> np.ndarray:
+def _event_times(evidence: AnyEvidence, node: Hashable, subject: Hashable) -> np.ndarray:
     events = [item for item in _items(evidence, node) if isinstance(item, Events)]
     return np.concatenate([np.zeros(0), *(np.asarray(item.times)[_rows(item, subject)] for item in events)])
 
@@ -131,14 +147,14 @@ def _event_times(evidence: Any, node: Any, subject: Any) -> np.ndarray:
 def band(
     posterior: Posterior,
     *,
-    node: Any = None,
+    node: Hashable = None,
     species: int = 0,
-    subject: Any = None,
+    subject: Hashable = None,
     level: float = 0.9,
-    evidence: Any = None,
-    truth: Any = None,
-    ax: Any = None,
-) -> Any:
+    evidence: AnyEvidence = None,
+    truth: AnyPath | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The posterior mean state with a central credible band, the values and events in `evidence`, and a true path.
 
     `Noisy` does not say which species it measures, so an item with one value a time is drawn whatever `species` is.
@@ -158,7 +174,7 @@ def band(
     for position, points in enumerate(_observed(evidence, node, species, width, subject) if evidence else []):
         ax.plot(*points, "o", color="C3", markersize=4, label=None if position else "observations")
     if evidence and len(events := _event_times(evidence, node, subject)):
-        rug = {"color": "C3", "markersize": 8, "transform": ax.get_xaxis_transform(), "label": "events"}
+        rug: dict = {"color": "C3", "markersize": 8, "transform": ax.get_xaxis_transform(), "label": "events"}
         ax.plot(events, np.full(len(events), 0.03), "|", **rug)
     label = _plain(node) if node is not None else "count" if is_count else "state"
     ax.set(xlabel="time", ylabel=label + (f", species {species}" if width > 1 else ""))
@@ -167,7 +183,7 @@ def band(
     return ax
 
 
-def trace(draws: Any, *, label: Any = None, ax: Any = None) -> Any:
+def trace(draws: Numbers, *, label: Hashable = None, ax: Axes | None = None) -> Axes:
     """Up to 20 chains of one quantity [chain, draw], such as `post.jumps` or `post.params["rate"]`."""
     if np.ndim(draws) != 2:
         raise ValueError(

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import is_traced, whole_number
+from .._arrays import HostOrTraced, is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import make_layout
 from .._core.filter import forward
+from .._core.problem.paths import Paths
 from .._core.status import Capacity, Status
 from .._methods.method import Request, VirtualChoice
 from .._methods.paths.skeleton import with_defaults
@@ -33,7 +34,7 @@ def simulate(
     t_max: float,
     *,
     t_min: float = 0.0,
-    virtual: VirtualChoice = None,
+    virtual: VirtualChoice | None = None,
     capacity: int | None = None,
     memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
 ) -> Any:
@@ -46,7 +47,9 @@ def simulate(
     layout = dataclasses.replace(layout, horizon=np.zeros_like(layout.end))
     problem = bind(layout, None if virtual is None else with_defaults(Request(layout, virtual)))
     lanes = one_lane(root_stream(key))
-    limit = np.array(min(_MOST_JUMPS_BY_DEFAULT * memory_limit / sizing.DEFAULT_MEMORY_LIMIT, 2**26), np.int32)
+    limit: HostOrTraced = np.array(
+        min(_MOST_JUMPS_BY_DEFAULT * memory_limit / sizing.DEFAULT_MEMORY_LIMIT, 2**26), np.int32
+    )
     traced = is_traced(lanes, problem)
     guess = max(sizing.with_margin(2 * sizing.expected_jumps(layout).max()), _TRACED_CAPACITY if traced else 64)
     size = Capacity(guess if capacity is None else whole_number(capacity, "capacity", 1), 0)
@@ -55,7 +58,7 @@ def simulate(
         raise_on_fault(layout, int(problem.fault))
     while True:
         sizing.check_memory([footprint], [size], memory_limit)
-        paths, status = _simulate(problem, lanes, size.jumps, limit, thinning=virtual is not None)  # type: ignore[arg-type]
+        paths, status = _simulate(problem, lanes, size.jumps, limit, thinning=virtual is not None)
         if is_traced(status):
             return to_user(layout, _checked(paths, status.merge(Status.of(problem.fault)), size))
         raise_on_fault(layout, int(status.fault))
@@ -64,7 +67,7 @@ def simulate(
         size = sizing.grow(size, int(status.jumps), 0)
 
 
-def _checked(paths: Any, status: Status, size: Capacity) -> Any:
+def _checked(paths: Paths, status: Status, size: Capacity) -> Paths:
     paths = eqx.error_if(
         paths, status.fault > 0, "the model is not valid, or explodes; call simulate outside jit and vmap for the cause"
     )

@@ -1,7 +1,5 @@
 """One path as the core's arrays, and back: for the pure functions that work on one path at a time."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from .._core.problem.arrays import Lanes
 from .._core.problem.paths import Paths
 from .._core.rng import Stream
 from .._results.description import as_path
-from .._spec.path import Path
+from .._spec.path import AnyPath, Path
 
 
 def one_lane(stream: Stream) -> Lanes:
@@ -23,12 +21,12 @@ def refuse_cohort(layout: Layout, name: str) -> None:
         raise ValueError(f"{name} takes one subject; give a Cohort to sample, fit or marginal_log_likelihood")
 
 
-def to_user(layout: Layout, paths: Paths) -> Any:
+def to_user(layout: Layout, paths: Paths) -> AnyPath:
     ticks, states, jumps = (leaf[..., 0] for leaf in paths)
     return as_path(layout.graph, layout.clock, layout.interval, ticks, states, jumps, jnp.asarray(layout.end[0]))
 
 
-def node_paths(layout: Layout, path: Any) -> list[Path]:
+def node_paths(layout: Layout, path: AnyPath) -> list[Path]:
     graph = layout.graph
     paths = graph.by_number(path, "the path")
     for node, (own, (size, species)) in enumerate(zip(paths, graph.spaces, strict=True)):
@@ -47,7 +45,7 @@ def node_paths(layout: Layout, path: Any) -> list[Path]:
     return paths
 
 
-def to_core(layout: Layout, path: Any, least_capacity: int = 0) -> Paths:
+def to_core(layout: Layout, path: AnyPath, least_capacity: int = 0) -> Paths:
     paths = node_paths(layout, path)
     capacity = max(least_capacity, *(own.capacity for own in paths))
     ticks, states = zip(*(own._on_clock(layout.clock, capacity) for own in paths), strict=True)

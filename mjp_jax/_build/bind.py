@@ -1,14 +1,16 @@
 """Turns a layout into the core's problem. Its rates and likelihoods may be traced."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import is_traced, namespace
+from .._arrays import HostOrTraced, is_traced, namespace
 from .._core.problem.arrays import Family, Problem, Virtual
+from .._core.problem.rates import Rates
 from .._core.status import Fault, at_node, flag, flag_node
 from .._spec.virtual import VirtualJumps
 from .graph import blaming, padded
@@ -36,7 +38,7 @@ def bind(
     for members in graph.families:
         first, calendars = members[0], [layout.calendar[node] for node in members]
         states, species = graph.spaces[first]
-        rates: Any
+        rates: Rates
         if layout.tabulated[first]:
             rates = table_rates(
                 [nodes[node] for node in members], calendars, [scales[node].typical for node in members], lenient
@@ -78,8 +80,8 @@ def bind(
         layout.joint_timeline if joint else None,
         layout.forecast_timeline,
         layout.clock.ruler(),
-        subjects.t_min,  # type: ignore[arg-type]
-        layout.end,  # type: ignore[arg-type]
+        jax.device_put(subjects.t_min),
+        jax.device_put(layout.end),
         _first_fault(settings, *checks, words),
         graph.initial_depth,
     )
@@ -88,12 +90,14 @@ def bind(
     )
 
 
-def _stack(values: Any, dtype: type) -> Any:
+def _stack(values: Sequence[HostOrTraced], dtype: type) -> HostOrTraced:
     return namespace(values).array(values, dtype)
 
 
 @jax.jit
-def _first_fault(virtual: Virtual, rate_faults: Any, initial_faults: Any, largest_exit: Any, words: list) -> jax.Array:
+def _first_fault(
+    virtual: Virtual, rate_faults: Array, initial_faults: Array, largest_exit: Array, words: list
+) -> jax.Array:
     node = jnp.arange(len(rate_faults))
     by_node = [
         *(at_node(kind, node) for kind in (rate_faults, initial_faults)),

@@ -15,8 +15,8 @@ _MESSAGES = {
     Fault.UNDERFLOW: "the evidence needs a change of state whose chance is too small for the arithmetic to hold "
     "(underflow); check the rates, the times and their units, or turn on float64",
     Fault.NAN_DENSITY: "the log density, or its gradient, is NaN or +inf; keep NaN out of the rates, likelihoods, "
-    "initial laws and log_prior, also in the unused branch of a jnp.where: return -inf for what is impossible, and give "
-    f"Noisy skip_missing=True for missing values; {_OVERFLOW}",
+    "initial laws and log_prior, also in the unused branch of a jnp.where: return -inf for what is impossible, and "
+    f"give Noisy skip_missing=True for missing values; {_OVERFLOW}",
     Fault.NAN_INITIAL: "an initial law gives NaN, +inf or a negative count; return -inf for counts that are "
     f"impossible; {_OVERFLOW}",
     Fault.NAN_PRIOR: "log_prior is NaN or +inf; return -inf outside the prior's support",
@@ -25,8 +25,8 @@ _MESSAGES = {
     "on float64",
 }
 _NODE_MESSAGES = {
-    Fault.BAD_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}, or a diagonal that is neither 0 "
-    "nor minus the row sum; make the rates finite and not negative in every state that can be reached",
+    Fault.BAD_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}, or a diagonal that is "
+    "neither 0 nor minus the row sum; make the rates finite and not negative in every state that can be reached",
     Fault.NAN_RATE: "{node} has a negative, NaN or infinite rate or propensity{reaction}; make the rates finite in "
     f"every state that can be reached; {_OVERFLOW}",
     Fault.BAD_INITIAL: "the initial law of {node} is not valid; give a state in range, probabilities that sum to 1, or "
@@ -57,7 +57,8 @@ def _is_missing(layout: Layout, entry: int) -> bool:
 def describe_entry(layout: Layout, entry: int) -> str:
     placed, index = _find_entry(layout, entry)
     time = "" if is_traced(placed.marks.times) else f" at time {float(np.asarray(placed.marks.times)[index]):.15g}"
-    return f"observation {placed.marks.source[index]}{layout.subjects.describe(placed.subject[index])}{time} in {placed.label}"
+    whose = layout.subjects.describe(placed.subject[index])
+    return f"observation {placed.marks.source[index]}{whose}{time} in {placed.label}"
 
 
 def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> None:
@@ -69,12 +70,12 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
     if fault == Fault.NO_SUPPORT:
         raise ImpossibleEvidenceError(
             f"the evidence{whose} is impossible, or nearly so: no path of {layout.graph.describe(node)} was found that "
-            "fits "
-            "both its own observations and its neighbours'; check them against the rates that are zero"
+            "fits both its own observations and its neighbours'; check them against the rates that are zero"
         )
     if fault == Fault.IMPOSSIBLE and detail and _is_missing(layout, detail):
         raise ValueError(
-            f"the value of {describe_entry(layout, detail)} is NaN; drop missing values, or give Noisy skip_missing=True"
+            f"the value of {describe_entry(layout, detail)} is NaN; drop missing values, or give Noisy "
+            "skip_missing=True"
         )
     if fault == Fault.IMPOSSIBLE:
         what = describe_entry(layout, detail) if detail else f"the observations{whose}"

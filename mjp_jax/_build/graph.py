@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import graphlib
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import PyTree
@@ -18,7 +17,7 @@ from .tracing import example_state, example_time, result_shape
 
 @dataclasses.dataclass(frozen=True)
 class Graph:
-    names: tuple[Any, ...]  # by number; the one node of a plain model is named None
+    names: tuple[Hashable, ...]  # by number; the one node of a plain model is named None
     listed: tuple[int, ...]  # the numbers in the user's order
     parents: tuple[tuple[int, ...], ...]
     initial_parents: tuple[tuple[int, ...], ...]
@@ -45,19 +44,20 @@ class Graph:
         }
 
     def models(self, model: Model) -> list[Node]:
-        return [model.nodes[name] for name in self.names] if isinstance(model, CTBN) else [model]
+        nodes: Mapping = model.nodes if isinstance(model, CTBN) else {None: model}
+        return [nodes[name] for name in self.names]
 
     def describe(self, node: int) -> str:
         return f"node {self.names[node]!r}" if self.is_network else "the model"
 
-    def by_name(self, value_of: Callable[[int], Any]) -> Any:
+    def by_name(self, value_of: Callable[[int], PyTree]) -> PyTree:
         """A dict by node for a network, and the value itself for a plain model."""
         return {self.names[node]: value_of(node) for node in self.listed} if self.is_network else value_of(0)
 
     def of_node(self, by_name: PyTree, node: int) -> PyTree:
         return by_name[self.names[node]] if self.is_network else by_name
 
-    def by_number(self, values: Any, what: str) -> list[Any]:
+    def by_number(self, values: PyTree, what: str) -> list[PyTree]:
         """The inverse of `by_name`, with None for the nodes that are left out."""
         if not self.is_network:
             if isinstance(values, dict):
@@ -113,7 +113,8 @@ def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
         )
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
-                f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs in a CTBN that lists them"
+                f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs "
+                "in a CTBN that lists them"
             )
         node.check_initial(shape[0])
         space, full = Space(shape[0], 0), shape
@@ -143,8 +144,8 @@ def _family_key(node: Node, space: Space, *species_around: tuple[int, ...]) -> H
     return id(node.propensities), id(node.modulation), species_around, fixed_changes(node) or id(node.changes), law
 
 
-def _depth(initial_parents: dict[Any, tuple]) -> int:
-    depth: dict[Any, int] = {}
+def _depth(initial_parents: dict[Hashable, tuple]) -> int:
+    depth: dict[Hashable, int] = {}
     try:
         for name in graphlib.TopologicalSorter(initial_parents).static_order():
             depth[name] = 1 + max((depth[parent] for parent in initial_parents[name]), default=0)
@@ -156,14 +157,13 @@ def _depth(initial_parents: dict[Any, tuple]) -> int:
 
 
 def read_graph(model: Model) -> Graph:
-    nodes: dict[Any, Node]
-    parents: dict[Any, tuple]
-    initial: dict[Any, tuple]
+    nodes: dict[Hashable, Node]
+    parents: dict[Hashable, tuple]
+    initial: dict[Hashable, tuple]
     if isinstance(model, CTBN):
         nodes = {name: model.nodes[name] for name in model.names}
-        parents, initial = (
-            dict(zip(model.names, edges, strict=True)) for edges in (model.parents, model.initial_parents)
-        )
+        parents = dict(zip(model.names, model.parents, strict=True))
+        initial = dict(zip(model.names, model.initial_parents, strict=True))
     elif isinstance(model, MJP | ReactionNetwork):
         if isinstance(model, MJP) and np.ndim(model.initial) > 1:
             raise ValueError(
@@ -173,7 +173,7 @@ def read_graph(model: Model) -> Graph:
     else:
         raise ValueError(f"model must be an MJP, a ReactionNetwork or a CTBN, not {type(model).__name__}")
 
-    spaces, families = {}, {}  # type: dict[Any, Space], dict[Hashable, list]
+    spaces, families = {}, {}  # type: dict[Hashable, Space], dict[Hashable, list]
     for name, node in nodes.items():
         around = [tuple(_species(nodes[other]) for other in edges[name]) for edges in (parents, initial)]
         with blaming("the model" if name is None else f"node {name!r}"):
@@ -182,7 +182,7 @@ def read_graph(model: Model) -> Graph:
     names = tuple(name for family in families.values() for name in family)
     number = {name: index for index, name in enumerate(names)}
 
-    def numbered(groups: Any) -> tuple[tuple[int, ...], ...]:
+    def numbered(groups: Iterable[Iterable[Hashable]]) -> tuple[tuple[int, ...], ...]:
         return tuple(tuple(number[name] for name in group) for group in groups)
 
     return Graph(
@@ -196,7 +196,7 @@ def read_graph(model: Model) -> Graph:
     )
 
 
-def padded(rows: list[Any], fill: int = 0) -> np.ndarray:
+def padded(rows: Sequence[Sequence[int]], fill: int = 0) -> np.ndarray:
     """Ragged rows of integers as a rectangle."""
     table = np.full((len(rows), max(map(len, rows), default=0)), fill, np.int32)
     for target, row in zip(table, rows, strict=True):

@@ -6,13 +6,13 @@ an exact integer, so counts still serve as indices.
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Bool, Float, Int
 
 _GROWING = {"add", "sub", "mul", "integer_pow", "square", "shift_left"}
@@ -49,7 +49,7 @@ class _Wide(NamedTuple):
 _Value = Array | _Wide
 
 
-def open_jaxpr(closed: ClosedJaxpr) -> Jaxpr:
+def open_jaxpr(closed: Jaxpr | ClosedJaxpr) -> Jaxpr:
     """From JAX 0.12 on, the two classes are one."""
     return closed if isinstance(closed, Jaxpr) else closed.jaxpr
 
@@ -68,7 +68,11 @@ def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _is_signed(variable: Any) -> bool:
+def _shaped(variable: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
+
+
+def _is_signed(variable: Var | Literal) -> bool:
     return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.signedinteger)
 
 
@@ -117,7 +121,7 @@ def _in_floats(equation: JaxprEqn, operands: list[Array]) -> Array:
     if name == "shift_left":
         return operands[0] * jnp.exp2(operands[1])
     if name == "dot_general":
-        return lax.dot_general(*operands[:2], equation.params["dimension_numbers"], precision="highest")
+        return lax.dot_general(operands[0], operands[1], equation.params["dimension_numbers"], precision="highest")
     result = equation.primitive.bind(*operands, **equation.params)
     return jnp.trunc(result) if name == "div" else result
 
@@ -150,8 +154,8 @@ class _Interpreter(NamedTuple):
         names = [*jaxpr.constvars, *jaxpr.invars]
         known = dict(zip(names, [*getattr(closed, "consts", ()), *arguments], strict=True))
 
-        def read(name: Any) -> _Value:
-            return jnp.asarray(name.val, name.aval.dtype) if isinstance(name, Literal) else known[name]
+        def read(name: Var | Literal) -> _Value:
+            return jnp.asarray(name.val, _shaped(name).dtype) if isinstance(name, Literal) else known[name]
 
         used = set(map(id, [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]))
         for index, equation in enumerate(jaxpr.eqns):
@@ -181,8 +185,8 @@ class _Interpreter(NamedTuple):
             )
         body = params["jaxpr"]
         # What is scanned over, or stacked, has one more axis outside than inside.
-        whole = sum(a.aval.ndim == b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True))
-        carried = sum(a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True))
+        whole = sum(_shaped(a).ndim == b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True))
+        carried = sum(_shaped(a).ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True))
 
         def step(carry: list[_Value], row: list[_Value]) -> tuple[list[_Value], list[_Value]]:
             results = self._run_wide(body, *values[: whole - carried], *carry, *row)
@@ -216,9 +220,8 @@ class _Interpreter(NamedTuple):
             rough = equation.primitive.bind(*mixed, **equation.params)
             return list(map(_Wide, results, rough if equation.primitive.multiple_results else [rough]))
         by_element = name in _ELEMENTWISE | _COMPARISONS
-        beyond = functools.reduce(
-            jnp.logical_or, [each.beyond if by_element else each.beyond.any() for each in wide], False
-        )
+        flags: list[Array | bool] = [each.beyond if by_element else each.beyond.any() for each in wide]
+        beyond = functools.reduce(jnp.logical_or, [False, *flags])
         if name not in _ARITHMETIC | _COMPARISONS:
             return [_spoiled(result, jnp.asarray(beyond)) for result in results]
         rough = _in_floats(equation, list(map(_rough, values)))

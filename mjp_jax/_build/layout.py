@@ -3,11 +3,11 @@
 import copy
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from .._arrays import HostOrTraced, float_bits, is_traced, namespace
+from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
 from .._core.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
@@ -68,8 +68,11 @@ class Layout:
         breaks = self.breaks._replace(tick=xp.clip(self.breaks.tick, start[subject], stop[subject]))
         return [breaks, Rows.of(np.arange(len(self.subjects)), stop, CLOSING, self.graph.width)]
 
-    def _timeline(self, parts: list[Rows], owners: int, **options: Any) -> Timeline:
-        return make_timeline(Rows.join(parts), self.clock, (owners, len(self.subjects)), max(self.calendar), **options)
+    def _timeline(
+        self, parts: list[Rows], owners: int, joint_nodes: int = 0, typical_rates: np.ndarray | None = None
+    ) -> Timeline:
+        shape = (owners, len(self.subjects))
+        return make_timeline(Rows.join(parts), self.clock, shape, max(self.calendar), joint_nodes, typical_rates)
 
     @functools.cached_property
     def timeline(self) -> Timeline:
@@ -92,7 +95,7 @@ class Layout:
     @functools.cached_property
     def is_hidden(self) -> HostOrTraced:
         """For each node, whether some part of its path is not observed."""
-        timeline: Any = self.timeline
+        timeline = self.timeline
         if timeline.held is None or self.forecast_timeline is not None or not self.end.all():
             return np.ones(self.nodes, bool)
         xp, opens = namespace(timeline), np.isin(np.arange(len(timeline.tick)), timeline.first)
@@ -105,13 +108,13 @@ class Layout:
     def hidden_nodes(self) -> list[int]:
         return [node for node in self.graph.listed if is_traced(self.is_hidden) or self.is_hidden[node]]
 
-    def schedule(self, nodes: Any, together: int) -> Schedule:
+    def schedule(self, nodes: Sequence[int], together: int) -> Schedule:
         return make_schedule(self.graph, nodes, self.tabulated, together)
 
     def rows_by_subject(self, *, joint: bool = False) -> np.ndarray:
         """The length of each subject's longest timeline."""
-        timeline: Any = self.joint_timeline if joint else self.timeline
-        return (timeline.last - timeline.first + 1).max(0)
+        timeline = self.joint_timeline if joint else self.timeline
+        return np.asarray(timeline.last - timeline.first + 1).max(0)
 
 
 def _short_gaps(owners: list[np.ndarray], elapsed: list[HostOrTraced]) -> np.ndarray:
@@ -123,13 +126,13 @@ def _short_gaps(owners: list[np.ndarray], elapsed: list[HostOrTraced]) -> np.nda
 
 
 def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock) -> tuple[tuple[int, ...], list[Rows]]:
-    numbers: dict[Any, int] = {}
+    numbers: dict[Hashable, int] = {}
     calendar, parts = [], []
     for number, node in enumerate(nodes):
         if not isinstance(steps := node.modulation, Piecewise):
             calendar.append(0)
             continue
-        times: Any = steps.times
+        times: HostOrTraced = steps.times
         key = id(times) if is_traced(times) else (np.asarray(times).tobytes(), steps.subjects)
         if key not in numbers:
             numbers[key] = len(numbers) + 1
@@ -151,7 +154,9 @@ def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock
     return tuple(calendar), parts
 
 
-def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast: bool = True, cuts: int = 1) -> Layout:
+def make_layout(
+    model: Model, evidence: AnyEvidence, t_min: Times, t_max: Times, *, forecast: bool = True, cuts: int = 1
+) -> Layout:
     """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
     graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
@@ -162,7 +167,8 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
         and np.abs(subjects.t_max).max() > 2**12 * duration
     ):
         raise ValueError(
-            "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, or use float64"
+            "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, "
+            "or use float64"
         )
 
     elapsed = []
@@ -197,7 +203,8 @@ def make_layout(model: Model, evidence: Any, t_min: Any, t_max: Any, *, forecast
         if not is_traced(ticks, order) and ((ticks == 0) & (order == FORCED)).any():
             first = placed.subject[np.argmax((ticks == 0) & (order == FORCED))]
             raise ValueError(
-                f"{placed.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the first state"
+                f"{placed.label}: a jump{subjects.describe(first)} cannot happen at t_min; use Exact for the "
+                "first state"
             )
         rows = Rows.of(
             placed.subject, ticks, order, graph.width, marks.known, entry=entry, node=placed.node, hold=marks.hold

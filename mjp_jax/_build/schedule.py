@@ -107,7 +107,7 @@ def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool],
         for first in range(0, len(batch), together)
     ]
     group_of_round, views = (np.array(column, np.int32) for column in zip(*rounds, strict=True))
-    return Schedule(tuple(_stack_views(graph, members) for members in groups.values()), group_of_round, views)  # type: ignore[arg-type]
+    return Schedule._make([tuple(_stack_views(graph, members) for members in groups.values()), group_of_round, views])
 
 
 def nodes_together(lanes: int) -> int:

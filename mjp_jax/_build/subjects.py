@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import HostOrTraced, as_floats, describe_first, is_traced
+from .._arrays import HostOrTraced, Times, as_floats, describe_first, is_traced
 from .._spec.cohort import Cohort, Labels
-from .._spec.evidence import Evidence, Marks, Setting
+from .._spec.evidence import AnyEvidence, Evidence, Marks, NodeEvidence, Setting
 from .graph import Graph, blaming
 from .tracing import example_row, example_state, result_shape
 
@@ -20,7 +20,7 @@ class Subjects:
     t_max: np.ndarray
 
     @staticmethod
-    def of(evidence: Any, t_min: Any, t_max: Any) -> "Subjects":
+    def of(evidence: AnyEvidence, t_min: Times, t_max: Times) -> "Subjects":
         if is_traced(t_min, t_max):
             raise ValueError("t_min and t_max cannot be traced; pass Python numbers, or a Cohort for many intervals")
         labels = evidence.subjects if isinstance(evidence, Cohort) else None
@@ -31,7 +31,8 @@ class Subjects:
         ends = [as_floats(t_min, "t_min"), as_floats(t_max, "t_max")]
         if any(end.shape not in ((), shape) for end in ends):
             raise ValueError(
-                f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each subject of a Cohort"
+                f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each "
+                "subject of a Cohort"
             )
         subjects = Subjects(labels, *(np.broadcast_to(end, shape).reshape(-1) for end in ends))
         durations = subjects.durations
@@ -65,7 +66,7 @@ class Subjects:
             raise ValueError(f"{name} has subjects; wrap the evidence in a Cohort")
         return self.labels.find(labels, name).astype(np.int32)
 
-    def elapsed(self, times: Any, subject: np.ndarray, name: str) -> Any:
+    def elapsed(self, times: HostOrTraced, subject: np.ndarray, name: str) -> HostOrTraced:
         """Times since the subjects' starts, checked against their intervals."""
         elapsed, durations = times - self.t_min[subject], self.durations[subject]
         if is_traced(times):
@@ -101,8 +102,8 @@ class Collected(NamedTuple):
         return 1 + sum(len(placed.subject) for placed in self.groups)
 
 
-def _items(evidence: Any) -> list[Evidence]:
-    items = [] if evidence is None else list(evidence) if isinstance(evidence, list | tuple) else [evidence]
+def _items(evidence: NodeEvidence) -> list[Evidence]:
+    items: list = [] if evidence is None else list(evidence) if isinstance(evidence, list | tuple) else [evidence]
     for item in items:
         if not isinstance(item, Evidence):
             raise ValueError(
@@ -111,12 +112,13 @@ def _items(evidence: Any) -> list[Evidence]:
     return items
 
 
-def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
+def collect(graph: Graph, subjects: Subjects, evidence: AnyEvidence) -> Collected:
     by_node = graph.by_number(evidence.evidence if isinstance(evidence, Cohort) else evidence, "evidence")
     groups, hazards, entry, checked = [], [], 1, set()
     for node, (space, given) in enumerate(zip(graph.spaces, by_node, strict=True)):
+        whose = f" of {graph.describe(node)}" if graph.is_network else ""
         for position, item in enumerate(_items(given)):
-            label = f"{type(item).__name__} (evidence item {position}{f' of {graph.describe(node)}' if graph.is_network else ''})"
+            label = f"{type(item).__name__} (evidence item {position}{whose})"
             with blaming(label):
                 subject = subjects.of_rows(item.subjects, np.size(item.times), "the item")
                 if (hazard := item.hazard(space)) is not None:
@@ -134,7 +136,7 @@ def collect(graph: Graph, subjects: Subjects, evidence: Any) -> Collected:
     return Collected(groups, hazards, initial)
 
 
-def _check_scalar(function: Callable, values: Any, species: int) -> None:
+def _check_scalar(function: Callable, values: HostOrTraced, species: int) -> None:
     shape = result_shape(function, "the likelihood or intensity", example_row(values), example_state(species))
     if np.prod(shape) != 1:
         raise ValueError(f"the likelihood or intensity returns shape {shape}; return a scalar, by summing if need be")

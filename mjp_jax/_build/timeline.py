@@ -3,7 +3,7 @@
 Shapes depend only on how many rows there are, so the times themselves may be traced.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -31,14 +31,19 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(
-        subject: np.ndarray, tick: HostOrTraced, order: HostOrTraced, width: int, known: Any = None, **columns: Any
+        subject: np.ndarray,
+        tick: HostOrTraced,
+        order: HostOrTraced,
+        width: int,
+        known: HostOrTraced = None,
+        **columns: HostOrTraced,
     ) -> "Rows":
         xp = namespace(tick, order, known, columns)
         known = np.full((len(subject), 0), -1) if known is None else known
         known = xp.concatenate([known, np.full((len(subject), width - known.shape[1]), -1)], 1).astype(np.int32)
         values = [order, *(columns.get(name, 0) for name in Rows._fields[4:-1])]
         filled = (xp.broadcast_to(xp.asarray(value, np.int32), subject.shape) for value in values)
-        return Rows(np.zeros_like(subject), subject, tick, *filled, known)  # type: ignore[call-arg]
+        return Rows._make([np.zeros_like(subject), subject, tick, *filled, known])
 
     @staticmethod
     def join(parts: list["Rows"]) -> "Rows":
@@ -69,13 +74,7 @@ def _upcoming(where: HostOrTraced, last: np.ndarray) -> HostOrTraced:
 
 
 def make_timeline(
-    rows: Rows,
-    clock: Clock,
-    shape: tuple[int, int],
-    calendars: int,
-    *,
-    joint_nodes: int = 0,
-    typical_rates: np.ndarray | None = None,
+    rows: Rows, clock: Clock, shape: tuple[int, int], calendars: int, joint_nodes: int, typical_rates: np.ndarray | None
 ) -> Timeline:
     """`shape` is (owners, subjects). A joint timeline has one owner for `joint_nodes` nodes, and gives their aims."""
     xp = namespace(rows)
@@ -108,7 +107,7 @@ def make_timeline(
     changes = [_latest(rows.calendar == calendar, first) for calendar in range(1, calendars + 1)]
     epoch = xp.stack([np.zeros_like(index), *(xp.where(row >= 0, rows.epoch[row], 0) for row in changes)], 1)
 
-    columns = {
+    columns: dict[str, HostOrTraced] = {
         "tick": rows.tick,
         "entry": entry.astype(np.int32),
         "node": rows.node,
@@ -132,9 +131,9 @@ def make_timeline(
         idle = (entry == 0) & ~forced & (rows.tick == previous_tick) & (rows.order != OPENING) & (rows.order != CLOSING)
         columns = {name: None if column is None else column[~idle] for name, column in columns.items()}
         segment = segment[~idle]
-    bounds = np.searchsorted(segment, np.arange(shape[0] * shape[1] + 1)).astype(np.int32)
+    bounds: HostOrTraced = np.searchsorted(segment, np.arange(shape[0] * shape[1] + 1)).astype(np.int32)
     tick_length = clock.tick_length_before(columns["tick"])
-    return Timeline(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)  # type: ignore[arg-type]
+    return Timeline(bounds[:-1].reshape(shape), (bounds[1:] - 1).reshape(shape), tick_length=tick_length, **columns)
 
 
 def _boost(

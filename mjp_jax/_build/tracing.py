@@ -11,13 +11,13 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import Array, PyTree
 
 from .._arrays import HostOrTraced, is_traced
 from .._spec.evidence import Space
@@ -29,24 +29,24 @@ _MOST_COMBINATIONS = 2**18
 @dataclasses.dataclass(frozen=True)
 class _Code:
     digest: str
-    output: Any
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    output: jax.tree_util.PyTreeDef
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
 
 
 class Program(eqx.Module):
-    constants: list[Any]
-    arrays: list[Any]
+    constants: list[Array | np.ndarray]
+    arrays: list[Array]
     code: _Code = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.code.output, results)
 
 
-def _unprinted(jaxpr: Any) -> Iterator[bytes]:
+def _unprinted(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[bytes]:
     """What the text of a jaxpr leaves out: the values of arrays within it, and which callbacks it makes."""
 
-    def contents(value: Any) -> bytes:
+    def contents(value: HostOrTraced) -> bytes:
         if is_traced(value):
             return str(id(value)).encode()
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
@@ -62,12 +62,12 @@ def _unprinted(jaxpr: Any) -> Iterator[bytes]:
     yield from (contents(variable.val) for variable in getattr(jaxpr, "outvars", ()) if hasattr(variable, "val"))
 
 
-def trace(function: Callable, *examples: Any) -> Program:
+def trace(function: Callable, *examples: PyTree) -> Program:
     """`function`, for arguments shaped like the examples. Its result may be any pytree of arrays."""
     dynamic, static = eqx.partition(function, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
 
-    def explicit(arrays: list[Any], *arguments: Any) -> Any:
+    def explicit(arrays: list[Array], *arguments: PyTree) -> PyTree:
         return eqx.combine(jax.tree.unflatten(structure, arrays), static)(*arguments)
 
     # A GPU would otherwise multiply matrices to about three digits.
@@ -93,7 +93,7 @@ def _evaluate(program: Program, *arguments: Array, alter_past_end: bool = False)
     return evaluate(closed, *arguments, alter_past_end=alter_past_end)[0]
 
 
-def trace_formula(function: Callable, *examples: Any) -> Program:
+def trace_formula(function: Callable, *examples: PyTree) -> Program:
     """A user's rate or log likelihood. Its result is in floats, and its integers do not wrap round."""
     program = trace(_InFloats(function), *examples)
     if any(map(may_overflow, equations(program.code.jaxpr))):
@@ -148,7 +148,7 @@ def example_state(species: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((species,) if species else (), jnp.int32)
 
 
-def example_row(values: Any) -> jax.ShapeDtypeStruct:
+def example_row(values: HostOrTraced) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(values.shape[1:], jax.dtypes.canonicalize_dtype(values.dtype))
 
 
@@ -187,11 +187,11 @@ def _check_indices(function: Callable, name: str, arguments: tuple) -> None:
             raise ValueError(f"{name} reads past the end of an array ({error}); species count from 0") from error
 
 
-def _is_vector(argument: Any) -> bool:
+def _is_vector(argument: jax.ShapeDtypeStruct) -> bool:
     return len(getattr(argument, "shape", ())) == 1 and argument.dtype == np.int32
 
 
-def result_shape(function: Callable, name: str, *arguments: Any) -> tuple[int, ...]:
+def result_shape(function: Callable, name: str, *arguments: PyTree) -> tuple[int, ...]:
     """The shape that a user's function returns, or a ValueError that says why it cannot be traced."""
     with explaining(f"{name} failed on arguments of shapes {[getattr(each, 'shape', ()) for each in arguments]}"):
         shape = jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).shape

@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 from matplotlib.figure import Figure
 
 from .. import examples, plot
 from .._api.fit import fit
 from .._api.sample import sample
-from .._results.posterior import summarise
+from .._results.posterior import Posterior, summarise
 from .._studies.outputs import format_summary, save_figure
+
+_Outcome = tuple[Posterior, pd.DataFrame, dict[str, dict]]  # the draws, their summary, and each panel's options
 
 
 def _free_name(options: argparse.Namespace) -> pathlib.Path:
@@ -25,13 +28,13 @@ def _free_name(options: argparse.Namespace) -> pathlib.Path:
     return next(name for name in names if options.overwrite or not name.exists())
 
 
-def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
+def _known_rates(example: examples.Example, key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
     model, evidence, t_max, truth = example
     at = np.linspace(0, t_max, 121)
     sizes = {"chains": 128, "draws": 300, "warmup": 100} | sizes
     posterior = sample(key, model, evidence, t_max, at=at, **sizes)
     hidden = [name for name, jumps in posterior.jumps.items() if np.ptp(jumps)]
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray] = {}
     for name in hidden:
         states = posterior.states[name].reshape(*posterior.jumps[name].shape, len(at))
         columns |= {f"jumps of {name}": posterior.jumps[name]} | {
@@ -41,7 +44,7 @@ def _known_rates(example: examples.Example, key: Any, sizes: dict[str, Any]) -> 
     return posterior, summary, {name: {"node": name, "evidence": evidence, "truth": truth} for name in hidden}
 
 
-def _eyam(key: Any, sizes: dict[str, Any]) -> tuple[Any, Any, dict[str, dict]]:
+def _eyam(key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
     _, evidence, t_max, _ = examples.eyam()
     sizes = {"chains": 8, "draws": 600, "warmup": 150} | sizes
     posterior = fit(

@@ -7,12 +7,12 @@ lanes, and all lanes share one loop counter: a lane that has finished takes step
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 # Up to these sizes, straight-line code beats XLA's reductions and gathers on a CPU.
 UNROLL_LIMIT = 16
@@ -21,6 +21,8 @@ LINEAR_SEARCH_LIMIT = 32
 _BLOCK = 8
 _RARE_SHARE = 2.0**-12
 
+Tree = TypeVar("Tree")  # a pytree whose structure a function keeps
+
 
 @jax.custom_batching.custom_vmap
 def _share(value: Int[Array, ""]) -> Int[Array, ""]:
@@ -28,7 +30,7 @@ def _share(value: Int[Array, ""]) -> Int[Array, ""]:
 
 
 @_share.def_vmap
-def _share_across_batch(_size: int, _batched: Any, value: Int[Array, " batch"]) -> tuple[Int[Array, ""], bool]:
+def _share_across_batch(_size: int, _batched: bool, value: Int[Array, " batch"]) -> tuple[Int[Array, ""], bool]:
     return _share(jnp.max(value)), False
 
 
@@ -69,7 +71,7 @@ _stored_primal = jax.custom_jvp(stored)
 _stored_primal.defjvp(lambda primals, tangents: (_stored_primal(*primals), tangents[0]))
 
 
-def once(tree: Any) -> Any:
+def once(tree: Tree) -> Tree:
     """`stored` for each leaf, but not for its derivative, where the gather would become a slow scatter."""
     return jax.tree.map(_stored_primal, tree)
 
@@ -208,15 +210,15 @@ def pick(weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int
     if not few:
         sums = running_total(kept[0])
         return locate(sums, jnp.minimum(target / sums[-1], 1))
-    *sums, last = itertools.accumulate(kept)
-    return once(add_up((sum_ < jnp.minimum(target, last)).astype(jnp.int32) for sum_ in sums))
+    *steps, last = itertools.accumulate(kept)
+    return once(add_up((sum_ < jnp.minimum(target, last)).astype(jnp.int32) for sum_ in steps))
 
 
 def choose(log_weights: Float[Array, "n *lanes"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
     return pick(relative_weights(log_weights), uniform)
 
 
-def pointwise(function: Callable, *arguments: Any) -> Any:
+def pointwise(function: Callable, *arguments: PyTree) -> PyTree:
     """Applies a function of scalars, or of tuples of scalars, to every element of the broadcast arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves = jnp.broadcast_arrays(*leaves)

@@ -9,13 +9,13 @@ compiles its own as a loop on a CPU, which cannot fuse with the code that uses t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from .lanes import once, pointwise
 
@@ -62,7 +62,7 @@ class Stream(NamedTuple):
     def example_key() -> jax.ShapeDtypeStruct:
         return jax.eval_shape(lambda: Stream.fixed().key())
 
-    def map_keys(self, function: Callable, *arguments: Any) -> Any:
+    def map_keys(self, function: Callable, *arguments: PyTree) -> PyTree:
         """Calls `function(key, *arguments)` in every lane."""
         return pointwise(lambda stream, *rest: function(stream.key(), *rest), self, *arguments)
 

@@ -1,13 +1,19 @@
 """Turns columns of text into labels, numbers and dates. What could be read in two ways is refused, not guessed."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 import warnings
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -17,7 +23,7 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMERIC_DATE = r"^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T ,]+(.+))?$"
 
 
-def by_value(column: Any, function: Any) -> Any:
+def by_value(column: pd.Series, function: Callable[[str], str]) -> pd.Series:
     """`function` of each cell, called once for each distinct one."""
     return column.map({cell: function(cell) for cell in column.unique()})
 
@@ -26,7 +32,7 @@ def tidy(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\u200b", "").split())
 
 
-def label(text: Any) -> str:
+def label(text: Hashable) -> str:
     """A subject's or a state's label. A spreadsheet writes the code 2 as 2.0 or 2,0."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", tidy(str(text)))
 
@@ -44,7 +50,7 @@ def likeness(text: str) -> str:
     return plain(text).casefold()
 
 
-def first_alike(labels: Any, key: Any = likeness) -> tuple[str, str] | None:
+def first_alike(labels: Iterable[str], key: Callable[[str], str] = likeness) -> tuple[str, str] | None:
     """Two of these distinct labels that may be spellings of one."""
     seen: dict[str, str] = {}
     for text in labels:
@@ -53,34 +59,34 @@ def first_alike(labels: Any, key: Any = likeness) -> tuple[str, str] | None:
     return None
 
 
-def listing(items: Any, most: int = 5) -> str:
+def listing(items: Iterable[str], most: int = 5) -> str:
     items = list(items)
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def in_natural_order(labels: Any) -> list[str]:
+def in_natural_order(labels: Iterable[str]) -> list[str]:
     return sorted(
         labels,
         key=lambda text: (0, float(text), text) if re.fullmatch(r"-?\d+(\.\d+)?", text) else (1, 0.0, text.casefold()),
     )
 
 
-def _bare(column: Any) -> Any:
+def _bare(column: pd.Series) -> pd.Series:
     return column.str.translate(_AS_ASCII).str.replace(
         "(?<=\\d)[ '\N{RIGHT SINGLE QUOTATION MARK}](?=\\d{3})", "", regex=True
     )
 
 
-def looks_numeric(column: Any) -> Any:
+def looks_numeric(column: pd.Series) -> pd.Series:
     return _bare(column).str.fullmatch(r"[-+]?(?:\d[\d,]*\.?\d*|\d[\d.]*,\d*|[.,]\d+)(?:[eE][-+]?\d+)?").astype(bool)
 
 
-def are_numbers(column: Any) -> bool:
+def are_numbers(column: pd.Series) -> bool:
     """Whether the column is meant as numbers, so that a word in it is a slip."""
     return bool(len(column) and looks_numeric(column).mean() >= 0.5)
 
 
-def decimal_mark(table: Table, columns: list[Any]) -> str:
+def decimal_mark(table: Table, columns: list[pd.Series]) -> str:
     """One mark for the whole file, from all its numbers."""
     import pandas as pd
 
@@ -108,7 +114,7 @@ def decimal_mark(table: Table, columns: list[Any]) -> str:
     return usual
 
 
-def numbers(table: Table, column: Any, name: str, decimal: str) -> Any:
+def numbers(table: Table, column: pd.Series, name: str, decimal: str) -> pd.Series:
     group = "," if decimal == "." else "."
     bare = _bare(column)
     grouped = bare.str.fullmatch(_GROUPED % re.escape(group) + f"(?:{re.escape(decimal)}\\d*)?").astype(bool)
@@ -127,11 +133,11 @@ def numbers(table: Table, column: Any, name: str, decimal: str) -> Any:
     return values
 
 
-def are_compact_dates(column: Any) -> bool:
+def are_compact_dates(column: pd.Series) -> bool:
     return bool(column.str.fullmatch(r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])").all())
 
 
-def _read_in_order(parts: Any, order: str) -> Any:
+def _read_in_order(parts: pd.DataFrame, order: str) -> pd.Series:
     import pandas as pd
 
     year, month, day = (parts[(0, 2, 3)[order.index(letter)]] for letter in "ymd")
@@ -144,7 +150,7 @@ def _read_in_order(parts: Any, order: str) -> Any:
     return _read_freely((text + " " + parts[4].fillna("")).where(days.notna(), "no date"))
 
 
-def _read_freely(column: Any) -> Any:
+def _read_freely(column: pd.Series) -> pd.Series:
     import pandas as pd
 
     with warnings.catch_warnings():
@@ -152,11 +158,11 @@ def _read_freely(column: Any) -> Any:
         return pd.to_datetime(column, format="mixed", errors="coerce", utc=True)
 
 
-def dates(table: Table, column: Any, name: str, order: str | None) -> Any:
+def dates(table: Table, column: pd.Series, name: str, order: str | None) -> pd.Series:
     """Days since 1970."""
     import pandas as pd
 
-    def in_days(stamps: Any) -> Any:
+    def in_days(stamps: pd.Series) -> pd.Series:
         return (stamps - pd.Timestamp("1970-01-01", tz="UTC")) / pd.Timedelta(days=1)
 
     parts = column.str.extract(_NUMERIC_DATE)

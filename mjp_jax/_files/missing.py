@@ -1,16 +1,24 @@
 """Tells which cells are missing. A word such as "none" may be a value too, and is one among other words."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import cells
 from .table import Table, folded
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DASHES = ("-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _CERTAIN = frozenset({"", "na", "n/a", "#n/a", "n.a", "nan", "nat", "<na>", ".", "?"})
 _DOUBTFUL = frozenset({"none", "null", "missing", *_DASHES})
 _NAMES = frozenset({"Na", "Nan", "Nat"})  # no program writes a missing value in this case
+
+Codes = str | float | Iterable[str | float] | None
+Missing = Codes | Mapping[str, Codes]  # for all columns, or by column
 
 
 def _key(cell: str) -> str:
@@ -19,10 +27,10 @@ def _key(cell: str) -> str:
     return text.replace(",", ".").rstrip("0") if re.fullmatch(r"-?\d+[.,]\d+", text) else text
 
 
-def codes_by_column(missing: Any, names: Sequence[str]) -> list[set[str] | None]:
+def codes_by_column(missing: Missing, names: Sequence[str]) -> list[set[str] | None]:
     """The user's codes for each column, or None where the usual ones hold."""
 
-    def keys(codes: Any) -> set[str] | None:
+    def keys(codes: Codes) -> set[str] | None:
         if codes is None:
             return None
         codes = codes if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
@@ -39,8 +47,14 @@ def codes_by_column(missing: Any, names: Sequence[str]) -> list[set[str] | None]
 
 
 def find_missing(
-    table: Table, column: Any, name: str, codes: set[str] | None, *, may_be_words: bool, states: Sequence[str] = ()
-) -> Any:
+    table: Table,
+    column: pd.Series,
+    name: str,
+    codes: set[str] | None,
+    *,
+    may_be_words: bool,
+    states: Sequence[str] = (),
+) -> pd.Series:
     """A mask over the column. `states` are the only labels that it may hold, if those are known."""
     keys = {cell: _key(cell) for cell in column.unique()}
     if codes is not None:
@@ -63,7 +77,7 @@ def find_missing(
     return column.isin(absent)
 
 
-def describe_codes(absent: Any) -> str:
+def describe_codes(absent: pd.Series) -> str:
     """For a note on these missing cells: the words in them, any of which the user may have meant as a value."""
     words = [repr(cell) for cell in absent.unique() if cell]
     return f" (written {cells.listing(words)}; --missing sets the codes)" if words else ""

@@ -1,14 +1,20 @@
 """Finds named columns in a text table, however it was saved. Cells stay text, and keep their line numbers."""
 
+from __future__ import annotations
+
 import codecs
 import csv
 import io
 import itertools
+import os
 import pathlib
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_BYTES, MOST_ROWS = 2**30, 10_000_000
 _HEADER_WITHIN = 100
@@ -40,15 +46,15 @@ _NOT_TEXT = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"%PDF", b"PAR1", 
 
 class Table(NamedTuple):
     name: str
-    cells: Any  # a data frame of text, indexed by line number, with the columns that were asked for
+    cells: pd.DataFrame  # of text, indexed by line number, with the columns that were asked for
     delimiter: str
     notes: list[str]
 
-    def error(self, row: Any, problem: str) -> ValueError:
+    def error(self, row: int | str, problem: str) -> ValueError:
         return ValueError(f"{self.name}, row {row}: {problem}")
 
 
-def folded(text: Any) -> str:
+def folded(text: Hashable) -> str:
     """Text as people compare it: whatever its case, spacing or Unicode form."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(text))).casefold()
 
@@ -99,7 +105,7 @@ def _decode(name: str, data: bytes, encoding: str | None, expected: Sequence[str
         ) from None
 
 
-def _positions(name: str, row: Any, header: Sequence[Any], columns: Sequence[str]) -> list[int | None]:
+def _positions(name: str, row: int | str, header: Sequence[Hashable], columns: Sequence[str]) -> list[int | None]:
     positions = []
     for column in columns:
         exact = [index for index, cell in enumerate(header) if str(cell) == column]
@@ -111,7 +117,7 @@ def _positions(name: str, row: Any, header: Sequence[Any], columns: Sequence[str
 
 
 def _no_column(
-    name: str, row: Any, header: Sequence[Any], columns: Sequence[str], positions: Sequence[int | None]
+    name: str, row: int | str, header: Sequence[Hashable], columns: Sequence[str], positions: Sequence[int | None]
 ) -> ValueError:
     names = ", ".join(repr(str(cell)[:40]) for cell in header[:30])
     return ValueError(
@@ -179,7 +185,9 @@ def _too_large(name: str) -> ValueError:
     )
 
 
-def read_table(source: Any, columns: Sequence[str], encoding: str | None, expected: Sequence[str] = ()) -> Table:
+def read_table(
+    source: str | os.PathLike | pd.DataFrame, columns: Sequence[str], encoding: str | None, expected: Sequence[str] = ()
+) -> Table:
     """From a path or a data frame. `expected` lists words in the file, by which a code page can be told."""
     import pandas as pd
 
@@ -204,7 +212,7 @@ def read_table(source: Any, columns: Sequence[str], encoding: str | None, expect
         raise _too_large(str(path))
     text = _decode(str(path), data, encoding, [*columns, *expected], notes).rstrip("\x1a\x00")
     header_row, delimiter, header = _find_header(str(path), text, columns)
-    found: Any = _positions(str(path), header_row, header, columns)
+    found = [position for position in _positions(str(path), header_row, header, columns) if position is not None]
     rows = [
         (row, *(record[position] for position in found))
         for row, record in _records(str(path), text, header_row, delimiter, header)

@@ -1,13 +1,18 @@
 """A table of visits, as people save it, read into a clean data frame."""
 
+from __future__ import annotations
+
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 from . import cells
-from .missing import codes_by_column, describe_codes, find_missing
+from .missing import Missing, codes_by_column, describe_codes, find_missing
 from .table import Table, folded, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OWN_COLUMNS = ("subject", "time", "state", "date")
 _MOST_LEVELS = 20
@@ -17,7 +22,7 @@ def _rows(count: int) -> str:
     return f"{count} row" if count == 1 else f"{count} rows"
 
 
-def _one_spelling(table: Table, column: Any, name: str, preferred: Sequence[str] = ()) -> Any:
+def _one_spelling(table: Table, column: pd.Series, name: str, preferred: Sequence[str] = ()) -> pd.Series:
     """Labels that differ only in case, width or a trailing full stop become one: the preferred, or the commonest."""
     counts = column.value_counts().to_dict()
     ranked = sorted(counts, key=lambda text: (text == cells.plain(text), counts[text], text))
@@ -28,7 +33,7 @@ def _one_spelling(table: Table, column: Any, name: str, preferred: Sequence[str]
     return column.map(chosen)
 
 
-def _subjects(table: Table, column: Any, name: str) -> Any:
+def _subjects(table: Table, column: pd.Series, name: str) -> pd.Series:
     """Labels that look alike stay apart, since identifiers such as "aB" and "Ab" may well be two people's."""
     labels = cells.by_value(column, cells.label)
     if alike := cells.first_alike(labels.unique(), lambda text: cells.likeness(text).lstrip("0")):
@@ -40,8 +45,8 @@ def _subjects(table: Table, column: Any, name: str) -> Any:
 
 
 def _times(
-    table: Table, column: Any, name: str, decimal: str, date_order: str | None, time_unit: str
-) -> dict[str, Any]:
+    table: Table, column: pd.Series, name: str, decimal: str, date_order: str | None, time_unit: str
+) -> dict[str, pd.Series]:
     if (
         cells.are_numbers(column)
         and not cells.are_compact_dates(column)
@@ -55,7 +60,7 @@ def _times(
     return {"time": days / cells.DAYS_IN[time_unit], "date": pd.to_datetime((days * 86400).round(), unit="s")}
 
 
-def _covariate(table: Table, column: Any, name: str, decimal: str) -> dict[str, Any]:
+def _covariate(table: Table, column: pd.Series, name: str, decimal: str) -> dict[str, pd.Series]:
     """Numbers as they are; words as one indicator for each level but the first."""
     if len(column) == 0:
         raise ValueError(f"{table.name}: column {name!r} has no values; leave it out of the covariates")
@@ -76,16 +81,16 @@ def _covariate(table: Table, column: Any, name: str, decimal: str) -> dict[str, 
 
 
 def read(
-    source: Any,
+    source: str | os.PathLike | pd.DataFrame,
     names: Sequence[str],
-    states: Sequence[Any] = (),
+    states: Sequence[Hashable] = (),
     *,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
-    missing: Any = None,
-) -> tuple[Any, Table, list[int]]:
+    missing: Missing = None,
+) -> tuple[pd.DataFrame, Table, list[int]]:
     """The visits, their table, and the rows left out. `names` are those of subject, time, state and covariates."""
     import pandas as pd
 
@@ -170,24 +175,24 @@ def read(
     return visits[~repeated].rename_axis("row"), table, left_out
 
 
-def covariate_columns(visits: Any) -> list[str]:
+def covariate_columns(visits: pd.DataFrame) -> list[str]:
     return [name for name in visits.columns if name not in _OWN_COLUMNS]
 
 
 def read_visits(
-    source: str | os.PathLike | Any,
+    source: str | os.PathLike | pd.DataFrame,
     *,
     subject: str,
     time: str,
     state: str,
     covariates: Sequence[str] = (),
-    states: Sequence[Any] = (),
+    states: Sequence[Hashable] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
-    missing: str | float | Sequence[Any] | Mapping[str, Any] | None = None,
-) -> Any:
+    missing: Missing = None,
+) -> pd.DataFrame:
     """Reads a CSV file or a pandas data frame with one row for each visit, as `mjp-jax fit` does.
 
     The result is a data frame sorted by subject and time, and indexed by the row in the source. It has the columns

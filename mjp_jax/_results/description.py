@@ -1,16 +1,18 @@
 """What is needed, beside the columns of draws, to make a Posterior. It is plain data, so that it can be stored."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._arrays import HostOrTraced
 from .._build.graph import Graph
 from .._spec.clock import Clock
 from .._spec.evidence import Space
-from .._spec.path import Path
+from .._spec.path import AnyPath, Path
 
 # A column's name is its key path in a draw's record: ("params", "rate", 0), say.
 Name = tuple[str | int, ...]
@@ -32,15 +34,15 @@ def is_path_column(name: Name) -> bool:
     return str(name[0]).startswith(("ticks", "visits"))
 
 
-def to_columns(record: PyTree) -> dict[Name, Any]:
-    def part(key: Any) -> str | int:
+def to_columns(record: PyTree) -> Columns:
+    def part(key: Hashable) -> str | int:
         value = next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
         return value if isinstance(value, int) else str(value)
 
     return {tuple(map(part, path)): leaf for path, leaf in jax.tree.leaves_with_path(record)}
 
 
-def nested(columns: dict[Name, Any]) -> Any:
+def nested(columns: Columns) -> PyTree:
     """The inverse of `to_columns`, with a dict in the place of every container."""
     if () in columns:
         return columns[()]
@@ -49,8 +51,14 @@ def nested(columns: dict[Name, Any]) -> Any:
 
 
 def as_path(
-    graph: Graph, clock: Clock, interval: tuple[float, float], ticks: Any, states: Any, jumps: Any, end: Any
-) -> Any:
+    graph: Graph,
+    clock: Clock,
+    interval: tuple[float, float],
+    ticks: HostOrTraced,
+    states: HostOrTraced,
+    jumps: HostOrTraced,
+    end: HostOrTraced,
+) -> AnyPath:
     """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]."""
 
     def of(node: int) -> Path:
@@ -61,7 +69,7 @@ def as_path(
     return graph.by_name(of)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: PyTree) -> PyTree:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 

@@ -1,5 +1,6 @@
 """A posterior as xarray groups in ArviZ's schema. ArviZ 0.x and 1.x differ only in the container."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ from .description import Description, Quantities, to_columns
 
 _DRAWS = ("chain", "draw")
 
+Coordinates = Mapping[str, np.ndarray | Sequence]  # labels, or a pair of dimensions and labels
+StateNames = Sequence[str] | dict[str, Sequence[str]] | None
 
-def _safe(name: Any) -> str:
+
+def _safe(name: Hashable) -> str:
     return str(name).replace("/", "_")  # a slash would open a netCDF group
 
 
-def dataset(variables: dict[str, tuple], coordinates: dict[str, Any]) -> xr.Dataset:
+def dataset(variables: dict[str, tuple], coordinates: Coordinates) -> xr.Dataset:
     """From (dimensions after chain and draw, values) by name."""
     data = xr.Dataset({_safe(name): (_DRAWS + dims, values) for name, (dims, values) in variables.items()})
     numbered = {dim: np.arange(size) for dim, size in data.sizes.items() if dim in _DRAWS}
-    return data.assign_coords(numbered | coordinates).assign_attrs(inference_library="mjp_jax")
+    return data.assign_coords({**numbered, **coordinates}).assign_attrs(inference_library="mjp_jax")
 
 
 def sample_stats(by_name: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
@@ -26,11 +30,11 @@ def sample_stats(by_name: dict[str, np.ndarray]) -> dict[str, xr.Dataset]:
     return {"sample_stats": dataset(stats, {})} if stats else {}
 
 
-def _draws(description: Description, draws: Quantities, state_names: Any) -> xr.Dataset:
+def _draws(description: Description, draws: Quantities, state_names: StateNames) -> xr.Dataset:
     graph, at = description.graph, np.array(description.at, float)
     subjects = None if description.subjects is None else np.array(description.subjects)
     subject: tuple = () if subjects is None else ("subject",)
-    coordinates: dict[str, Any] = {} if subjects is None else {"subject": subjects}
+    coordinates: dict[str, np.ndarray | Sequence] = {} if subjects is None else {"subject": subjects}
     where: tuple[str, ...]
     if subjects is None:
         where, coordinates["time"] = ("time",), at
@@ -72,10 +76,10 @@ def _draws(description: Description, draws: Quantities, state_names: Any) -> xr.
     return dataset(variables, coordinates)
 
 
-def to_arviz(description: Description, draws: Quantities, stats: dict[str, np.ndarray], state_names: Any) -> Any:
+def to_arviz(description: Description, draws: Quantities, stats: dict[str, np.ndarray], state_names: StateNames) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-    groups: Any = {"posterior": _draws(description, draws, state_names)} | sample_stats(stats)
+    groups: dict = {"posterior": _draws(description, draws, state_names)} | sample_stats(stats)
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -1,14 +1,20 @@
 """The result of `sample` and `fit`."""
 
+from __future__ import annotations
+
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from . import diagnostics
-from .description import Columns, Description, Quantities, as_path, is_path_column, nested
+from .description import Columns, Description, Quantities, Structures, as_path, is_path_column, nested
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _QUANTILES = (2.5, 50, 97.5)
 
@@ -83,7 +89,7 @@ class Posterior:
 
         return _without_none(graph.by_name(of))
 
-    def _labelled(self, fields: Any = Quantities._fields) -> Iterator[tuple[str, np.ndarray]]:
+    def _labelled(self, fields: Sequence[str] = Quantities._fields) -> Iterator[tuple[str, np.ndarray]]:
         for field in fields:
             for path, draws in jax.tree.leaves_with_path(getattr(self, field)):
                 yield field + jax.tree_util.keystr(path), draws
@@ -97,7 +103,7 @@ class Posterior:
             parts = [label, *parts[0 if by_point else 1 :]]
         return name + (f"[{', '.join(parts)}]" if parts else "")
 
-    def summary(self, *fields: str) -> Any:
+    def summary(self, *fields: str) -> pd.DataFrame:
         """A pandas table of means, spreads, quantiles and diagnostics.
 
         By default it covers `params` after `fit`, and otherwise everything; or name fields, such as "jumps".
@@ -119,7 +125,7 @@ class Posterior:
             ]
         )
 
-    def to_arviz(self, *, state_names: Any = None) -> Any:
+    def to_arviz(self, *, state_names: Sequence[str] | dict[str, Sequence[str]] | None = None) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under ArviZ 1.
 
         `state_names` labels the states or species: a list, or a dict of lists by node.
@@ -138,7 +144,7 @@ def _unless_frozen(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(draws, (0, 1)) == 0, np.nan, values)
 
 
-def summarise(draws: np.ndarray, names: list[str], *, must_vary: bool = False) -> Any:
+def summarise(draws: np.ndarray, names: list[str], *, must_vary: bool = False) -> pd.DataFrame:
     import pandas as pd
 
     columns = {"mean": draws.mean((0, 1), dtype=float), "sd": draws.std((0, 1), dtype=float)}
@@ -152,11 +158,11 @@ def summarise(draws: np.ndarray, names: list[str], *, must_vary: bool = False) -
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index=names)
 
 
-def _without_none(values: Any) -> Any:
+def _without_none(values: PyTree) -> PyTree:
     return {name: value for name, value in values.items() if value is not None} if isinstance(values, dict) else values
 
 
-def assemble(description: Description, columns: Columns, structures: dict[str, Any] | None = None) -> Posterior:
+def assemble(description: Description, columns: Columns, structures: Structures | None = None) -> Posterior:
     """`structures` has the pytree definitions of `params` and `statistic`; without them, containers become dicts."""
     graph, cohort = description.graph, description.subjects is not None
     draws = {name: np.swapaxes(column, 0, 1) for name, column in columns.items()}
@@ -174,7 +180,7 @@ def assemble(description: Description, columns: Columns, structures: dict[str, A
         family, member = places[node]
         return by_subject(draws[f"dwell{family}",][:, :, :, member]) if graph.spaces[node].states else None
 
-    def tree(field: str, shape: Callable = lambda leaf: leaf) -> Any:
+    def tree(field: str, shape: Callable = lambda leaf: leaf) -> PyTree:
         leaves = {name[1:]: shape(leaf) for name, leaf in draws.items() if name[0] == field}
         if not leaves:
             return None

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import float_bits, is_traced
+from .._arrays import HostOrTraced, float_bits, is_traced
 from .._build.layout import Layout
 from .._build.schedule import blankets
 from .._core.problem.arrays import Virtual
@@ -107,7 +107,7 @@ class Footprint(NamedTuple):
     def bytes(self, capacity: Capacity) -> int:
         return (self.per_jump * capacity.jumps + self.per_piece * capacity.pieces + self.fixed) * float_bits() // 8
 
-    def jump_limit(self, memory_limit: float) -> Any:
+    def jump_limit(self, memory_limit: float) -> HostOrTraced:
         return np.int32(min(memory_limit * 8 / float_bits() / self.per_jump, _MOST_JUMPS))
 
 
@@ -118,9 +118,8 @@ def check_memory(footprints: list[Footprint], capacities: list[Capacity], memory
     if needed > memory_limit:
         raise ValueError(
             f"{sizes} need about {needed / 2**30:.3g} GiB of memory, over the limit of {memory_limit / 2**30:.3g} GiB; "
-            "check "
-            "that the model does not explode, use fewer chains, particles or virtual jumps, or raise memory_limit (in "
-            "bytes)"
+            "check that the model does not explode, use fewer chains, particles or virtual jumps, or raise "
+            "memory_limit (in bytes)"
         )
     if any(
         max(f.per_jump // 3 * c.jumps, f.per_piece * c.pieces) > _LARGEST_ARRAY

@@ -1,7 +1,5 @@
 """Warnings for chains that disagree or do not move. They are cheap, since every run pays for them."""
 
-from typing import Any
-
 import numpy as np
 
 from .._build.layout import Layout
@@ -41,20 +39,19 @@ def warn_if_stuck(
                     times = layout.subjects.t_min[subject] + layout.clock.to_elapsed(both[1:, place][stuck])
                     return warn(
                         f"the path of {layout.graph.describe(node)}{layout.subjects.describe(subject)} did not move "
-                        "between times "
-                        f"{times.min():.6g} and {times.max():.6g}: in most chains, jumps there kept their times for "
-                        f"{sweeps} sweeps; {remedy}"
+                        f"between times {times.min():.6g} and {times.max():.6g}: in most chains, jumps there kept "
+                        f"their times for {sweeps} sweeps; {remedy}"
                     )
 
 
 def _ticks_by_subject(paths: Paths, node: int, subjects: int) -> np.ndarray:
-    ticks: Any = paths.ticks[:_MOST_CHAINS, node, 1 : 1 + int(paths.jumps[:, node].max())]
+    ticks = np.asarray(paths.ticks)[:_MOST_CHAINS, node, 1 : 1 + int(paths.jumps[:, node].max())]
     blocks, slots, lanes = ticks.shape
     by_chain = ticks.reshape(blocks, slots, subjects, lanes // subjects).transpose(1, 2, 0, 3)
     return by_chain.reshape(slots, subjects, blocks * lanes // subjects)[..., :_MOST_CHAINS]
 
 
 def _forced_ticks(layout: Layout, node: int, subject: int) -> np.ndarray:
-    timeline: Any = layout.timeline
+    timeline = layout.timeline
     rows = slice(timeline.first[node, subject], timeline.last[node, subject])
-    return np.zeros(0, int) if timeline.forced is None else timeline.tick[rows][timeline.forced[rows]]
+    return np.zeros(0, int) if timeline.forced is None else np.asarray(timeline.tick[rows][timeline.forced[rows]])

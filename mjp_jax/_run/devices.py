@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from .._core.lanes import Tree
 
 _AXIS = "chains"
 
@@ -36,7 +39,7 @@ class Blocks(NamedTuple):
         numbers = np.minimum(np.arange(self.needed * self.size), self.chains - 1).reshape(-1, self.size)
         return self.fill(numbers)
 
-    def fill(self, by_block: Any) -> Any:
+    def fill(self, by_block: Tree) -> Tree:
         index = np.minimum(np.arange(self.total), self.needed - 1)
         return jax.tree.map(lambda leaf: leaf[index], by_block)
 
@@ -51,8 +54,8 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (_AXIS,))
 
 
-def _place(tree: Any, spec: PartitionSpec) -> Any:
-    def put(leaf: Any) -> Any:
+def _place(tree: PyTree, spec: PartitionSpec) -> PyTree:
+    def put(leaf: PyTree) -> PyTree:
         if not eqx.is_array(leaf):
             return leaf
         sharding = NamedSharding(_mesh(), spec)
@@ -64,15 +67,15 @@ def _place(tree: Any, spec: PartitionSpec) -> Any:
     return jax.tree.map(put, tree)
 
 
-def scatter(by_block: Any) -> Any:
+def scatter(by_block: PyTree) -> PyTree:
     return _place(by_block, PartitionSpec(_AXIS))
 
 
-def replicate(tree: Any) -> Any:
+def replicate(tree: PyTree) -> PyTree:
     return _place(tree, PartitionSpec())
 
 
-def gather(tree: Any) -> Any:
+def gather(tree: PyTree) -> PyTree:
     """NumPy copies, whole on every host."""
     if jax.process_count() == 1:
         return jax.tree.map(np.asarray, tree)
@@ -86,11 +89,11 @@ def agree_on_maximum(value: float) -> float:
     return value if jax.process_count() == 1 else float(gather(np.array([value], np.float32)).max())
 
 
-def map_blocks(function: Callable, shared: Any, by_block: Any, *, vectorise: bool) -> Any:
+def map_blocks(function: Callable, shared: PyTree, by_block: PyTree, *, vectorise: bool) -> PyTree:
     """`function(shared, block)` for every block; each device takes its own in turn, or all at once."""
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def on_device(arrays: Any, blocks: Any) -> Any:
+    def on_device(arrays: PyTree, blocks: PyTree) -> PyTree:
         one = functools.partial(function, eqx.combine(arrays, static))
         if len(jax.tree.leaves(blocks)[0]) == 1:
             return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], blocks)))

@@ -5,12 +5,12 @@ at fixed probes, compared to within rounding, since those may differ between mac
 """
 
 import hashlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._build.layout import Layout
 from .._spec.evidence import Space
@@ -23,7 +23,7 @@ _ROUNDING = 1e-5
 Fingerprint = dict[str, object]  # plain values, or pairs of a digest and probes
 
 
-def digest(*values: Any) -> str:
+def digest(*values: PyTree) -> str:
     hasher = hashlib.sha256()
     for leaf in jax.tree.leaves(values):
         array = np.asarray(leaf)
@@ -32,7 +32,7 @@ def digest(*values: Any) -> str:
     return hasher.hexdigest()
 
 
-def probe(values: Any) -> list[float]:
+def probe(values: PyTree) -> list[float]:
     """Values in a form that JSON keeps; of a long array, a few mixtures to which every element contributes."""
     flat = np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(values))])
     flat = np.nan_to_num(
@@ -46,7 +46,7 @@ def probe(values: Any) -> list[float]:
     return flat.tolist()
 
 
-def _probe_states(space: Space, salt: int) -> Any:
+def _probe_states(space: Space, salt: int) -> np.ndarray:
     states, species = space
     index = np.arange(max(_PROBES, min(states, 256)))
     if states:
@@ -54,7 +54,7 @@ def _probe_states(space: Space, salt: int) -> Any:
     return (((index[:, None] + salt * np.arange(1, species + 1)) % _PROBES) ** 2).astype(np.int32)
 
 
-def _at_probes(function: Callable, *arguments: Any) -> Any:
+def _at_probes(function: Callable, *arguments: np.ndarray) -> Array:
     count = min(map(len, arguments), default=0)
     return (
         jax.vmap(lambda *each: jnp.asarray(function(*each)))(*(a[:count] for a in arguments))
@@ -65,22 +65,21 @@ def _at_probes(function: Callable, *arguments: Any) -> Any:
 
 def describe_problem(layout: Layout) -> Fingerprint:
     """Each part is a digest of what is given exactly, and probes of what is computed."""
-    graph, given, computed = layout.graph, [], []  # type: Any, list[Any], list[Any]
+    graph = layout.graph
+    given: list[PyTree] = []
+    computed: list[PyTree] = []
 
-    def states_of(nodes: Any) -> list[Any]:
+    def states_of(nodes: Sequence[int]) -> list[np.ndarray]:
         return [_probe_states(graph.spaces[node], salt) for salt, node in enumerate(nodes, 1)]
 
     for number, node in enumerate(layout.models):
-        own: Any = node
-        function = own.rates if isinstance(node, MJP) else own.propensities
+        function = node.rates if isinstance(node, MJP) else node.propensities
         arguments = states_of(graph.parents[number] if isinstance(node, MJP) else (number, *graph.parents[number]))
         computed.append(_at_probes(function, *arguments) if callable(function) else function)
-        is_law = hasattr(own.initial, "log_prob")
-        computed.append(
-            _at_probes(own.initial.log_prob, *states_of((number, *graph.initial_parents[number])))
-            if is_law
-            else own.initial
-        )
+        if hasattr(node.initial, "log_prob"):
+            computed.append(_at_probes(node.initial.log_prob, *states_of((number, *graph.initial_parents[number]))))
+        else:
+            computed.append(node.initial)
         given.append(getattr(node, "changes", ()))
         if isinstance(node.modulation, Piecewise):
             computed.append(node.modulation.factors)
@@ -90,7 +89,7 @@ def describe_problem(layout: Layout) -> Fingerprint:
     breaks = layout.breaks
     given += [str(graph.names), graph.parents, graph.initial_parents, breaks.subject, breaks.tick, breaks.epoch]
 
-    data: list[Any] = [layout.subjects.t_min, layout.subjects.t_max]
+    data: list[PyTree] = [layout.subjects.t_min, layout.subjects.t_max]
     likelihoods = [_at_probes(hazard, *states_of([node])) for node, hazard in layout.evidence.hazards]
     for placed in layout.evidence.groups:
         marks = placed.marks
@@ -112,7 +111,7 @@ def describe_problem(layout: Layout) -> Fingerprint:
 
 
 def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
-    def same(old: Any, new: Any) -> bool:
+    def same(old: object, new: object) -> bool:
         if not (isinstance(old, list) and isinstance(new, list)):
             return old == new
         return (

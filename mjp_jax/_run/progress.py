@@ -1,7 +1,8 @@
 """A progress bar for people, and silence for logs."""
 
 import sys
-from typing import Any
+
+from tqdm import tqdm
 
 
 def _in_notebook() -> bool:
@@ -9,10 +10,8 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def progress_bar(show: bool | None, done: int, total: int) -> Any:
+def progress_bar(show: bool | None, done: int, total: int) -> tqdm:
     """By default it shows on a terminal or in a notebook, and only once a run has proved long."""
-    from tqdm import tqdm
-
     visible = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty()) if show is None else show
     return tqdm(
         total=total,

@@ -1,12 +1,14 @@
 """First paths for all chains, with buffers grown as the search needs, and an error if there is none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from .._arrays import HostOrTraced
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
@@ -24,7 +26,7 @@ _RESCUE_PARTICLES = 2048
 _WORK_BUDGET, _LEAST_DISTINCT, _MOST_RETRIES = 3e7, 8, 64
 
 
-def lanes_for(stream: Stream, batch: Any, chains: Any) -> Lanes:
+def lanes_for(stream: Stream, batch: HostOrTraced, chains: HostOrTraced) -> Lanes:
     """The lanes [subject, chain], flattened. A lane's stream depends on its subject and chain alone."""
     subject = jnp.repeat(batch, len(chains))
     return Lanes(subject, stream.branch(jnp.tile(chains, len(batch)), subject))
@@ -43,7 +45,13 @@ def search_capacity(layout: Layout, batch: np.ndarray) -> Capacity:
 
 @eqx.filter_jit
 def _search(
-    problem: Problem, stream: Stream, batch: Any, chains: Any, capacity: Capacity, particles: int, jump_limit: Any
+    problem: Problem,
+    stream: Stream,
+    batch: HostOrTraced,
+    chains: HostOrTraced,
+    capacity: Capacity,
+    particles: int,
+    jump_limit: HostOrTraced,
 ) -> Start:
     return find_start(problem, lanes_for(stream, batch, chains), capacity, particles, jump_limit)
 
@@ -57,7 +65,13 @@ class Pilot(NamedTuple):
 
 class Starter:
     def __init__(
-        self, layout: Layout, problem: Problem, batch: np.ndarray, chains: int, jump_limit: Any, memory_limit: float
+        self,
+        layout: Layout,
+        problem: Problem,
+        batch: np.ndarray,
+        chains: int,
+        jump_limit: np.ndarray,
+        memory_limit: float,
     ) -> None:
         self._layout, self._problem, self._batch, self._chains = layout, problem, batch, chains
         self._jump_limit, self._memory_limit = jump_limit, memory_limit
@@ -76,30 +90,25 @@ class Starter:
             columns = int(self._cost**0.5) if self._layout.graph.finite else self._particles
             footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
             sizing.check_memory([footprint], [self._capacity], self._memory_limit)
-            arguments = (
-                self._problem,
-                stream,
-                self._batch,
-                chains,
-                self._capacity,
-                self._particles,
-                np.asarray(self._jump_limit),
-            )
-            start = jax.tree.map(np.asarray, _search(*arguments))
+            sizes = (self._capacity, self._particles, np.asarray(self._jump_limit))
+            start = jax.tree.map(np.asarray, _search(self._problem, stream, self._batch, chains, *sizes))
             if not start.status.overflows(self._capacity):
                 raise_on_fault(self._layout, start.status.fault)
                 return start
             self._capacity = sizing.grow(self._capacity, int(start.status.jumps), int(start.status.pieces))
 
+    def _by_subject(self, by_lane: Array) -> np.ndarray:
+        return np.asarray(by_lane).reshape(len(self._batch), -1)
+
     def _found(self, stream: Stream, first: int, fallback: Paths | None) -> tuple[Paths, Start]:
         """Paths [..., subject, chain]. Where no chain found one, the fallback's first stands in."""
         start = self._run(stream, first)
-        found = start.found.reshape(len(self._batch), -1)
+        found = self._by_subject(start.found)
         paths = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *found.shape), start.paths)
-        lost = ~found.any(1)
+        lost = ~np.any(found, axis=1)
         if lost.any() and fallback is None:
             subject = int(np.argmax(lost))
-            obstacle = int(start.obstacle.reshape(found.shape)[subject].max())
+            obstacle = int(self._by_subject(start.obstacle)[subject].max())
             if (
                 not self._layout.graph.finite
                 and decode(obstacle)[0] == Fault.IMPOSSIBLE
@@ -115,7 +124,7 @@ class Starter:
 
     def pilot(self) -> Pilot:
         paths, start = self._found(Stream.fixed(), 0, None)
-        found = start.found.reshape(len(self._batch), -1)
+        found = self._by_subject(start.found)
         self._fallback = _shared_out(paths, found, found.shape[1])
         imbalance = np.median(start.imbalance.reshape(2, len(self._batch), -1), 2).max(1)
         return Pilot(
@@ -140,7 +149,7 @@ class Starter:
         ):
             part, start = self._found(stream, found.shape[1], self._fallback)
             parts.append(part)
-            found = np.concatenate([found, start.found.reshape(len(self._batch), -1)], 1)
+            found = np.concatenate([found, self._by_subject(start.found)], 1)
         longest = max(int(part.jumps.max()) for part in parts)
         joined = jax.tree.map(
             lambda *leaves: np.concatenate(leaves, -1), *(resized(part, longest, lane_axes=2) for part in parts)
@@ -164,7 +173,7 @@ def resized(paths: Paths, capacity: int, *, lane_axes: int = 1) -> Paths:
     """NumPy paths with another capacity, which must hold all their jumps. Leading axes are kept."""
     assert int(paths.jumps.max()) <= capacity
 
-    def resize(array: Any, axis: int, fill: int) -> Any:
+    def resize(array: HostOrTraced, axis: int, fill: int) -> HostOrTraced:
         array = np.moveaxis(array, axis, 0)[: capacity + 2]
         padding = np.full((capacity + 2 - len(array), *array.shape[1:]), fill, array.dtype)
         return np.moveaxis(np.concatenate([array, padding]), 0, axis)

@@ -5,12 +5,13 @@ A folder holds `run.json` (format version, settings, description), one `draws-<f
 renamed, and the state comes last, so a run killed at any moment leaves the previous state whole. Nothing is pickled.
 """
 
+import functools
 import json
 import os
 import pathlib
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxtyping import PyTree
 from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
 from .capacity import DEFAULT_MEMORY_LIMIT
+from .fingerprint import Fingerprint
 
 FORMAT_VERSION = 1
 _PARTIAL = ".partial"
@@ -45,6 +47,12 @@ def _first_names(batches: int) -> list[str]:
 
 def _by_name(state: PyTree) -> dict[str, np.ndarray]:
     return {".".join(map(str, name)): leaf for name, leaf in to_columns(state).items()}
+
+
+class _Chunk(TypedDict):
+    file: str
+    count: int
+    columns: list[tuple[Name, tuple[int, ...], str]]  # each with its shape and dtype
 
 
 class Snapshot(NamedTuple):
@@ -105,7 +113,7 @@ class MemoryStore:
         return columns
 
 
-def write_atomically(path: pathlib.Path, write: Callable[[IO[bytes]], Any]) -> None:
+def write_atomically(path: pathlib.Path, write: Callable[[IO[bytes]], object]) -> None:
     partial = path.with_name(f"{path.name}.{os.getpid()}{_PARTIAL}")
     try:
         with partial.open("wb") as file:
@@ -123,19 +131,25 @@ def write_atomically(path: pathlib.Path, write: Callable[[IO[bytes]], Any]) -> N
             os.close(folder)
 
 
+def _write_array(parts: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, file: IO[bytes]) -> None:
+    np.lib.format.write_array_header_2_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    for part in parts:
+        file.write(part.tobytes())
+
+
 class FolderStore:
     durable = True
 
-    def __init__(self, folder: Any, memory_limit: float, *, writes: bool = True) -> None:
+    def __init__(self, folder: str | os.PathLike, memory_limit: float, *, writes: bool = True) -> None:
         self.folder, self._memory_limit, self._writes = pathlib.Path(folder), memory_limit, writes
-        self._chunks: list[dict[str, Any]] = []
+        self._chunks: list[_Chunk] = []
         self._lock: IO | None = None
 
     @property
     def draws(self) -> int:
         return sum(chunk["count"] for chunk in self._chunks)
 
-    def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
+    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
         try:
             if self._writes:
                 write_atomically(self.folder / name, write)
@@ -190,7 +204,7 @@ class FolderStore:
             )
         return manifest
 
-    def begin(self, fingerprint: dict[str, Any], description: Description) -> None:
+    def begin(self, fingerprint: Fingerprint, description: Description) -> None:
         manifest = {"format": FORMAT_VERSION, "fingerprint": fingerprint, "description": description.to_json()}
         self._write("run.json", lambda file: file.write(json.dumps(manifest).encode()))
 
@@ -218,7 +232,7 @@ class FolderStore:
             {
                 "file": name,
                 "count": count,
-                "columns": [[column, part.shape, part.dtype.str] for column, part in chunk.items()],
+                "columns": [(column, part.shape, part.dtype.str) for column, part in chunk.items()],
             }
         )
 
@@ -249,17 +263,9 @@ class FolderStore:
             if fits or 0 in shape:
                 columns[name] = np.concatenate(list(self._parts(index, name, shape)))
                 continue
-
-            def write(
-                file: IO[bytes], index: int = index, name: Name = name, shape: tuple = shape, dtype: Any = dtype
-            ) -> None:
-                np.lib.format.write_array_header_2_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
-                for part in self._parts(index, name, shape):
-                    file.write(part.tobytes())
-
             joined = self.folder / f"column-{index}-of-{self.draws}-draws.npy"
             if not joined.exists():
-                write_atomically(joined, write)
+                write_atomically(joined, functools.partial(_write_array, self._parts(index, name, shape), shape, dtype))
             columns[name] = np.load(joined, mmap_mode="r")
         return columns
 
@@ -267,7 +273,7 @@ class FolderStore:
 Store = MemoryStore | FolderStore
 
 
-def load(checkpoint: Any, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> Posterior:
+def load(checkpoint: str | os.PathLike, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> Posterior:
     """The draws in a checkpoint folder, finished or not, without the model.
 
     Containers within `params` and `statistic` come back as dicts. Draws over half of `memory_limit` stay on disk.

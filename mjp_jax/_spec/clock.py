@@ -71,4 +71,4 @@ class Clock:
         return lengths if len(lengths) == 1 else lengths[self._segment(xp.maximum(ticks - 1, 0))]
 
     def ruler(self) -> Ruler:
-        return Ruler(np.array(self.ticks), np.array(self.elapsed), np.array(self.tick_length))  # type: ignore[arg-type]
+        return Ruler._make(map(np.array, (self.ticks, self.elapsed, self.tick_length)))

@@ -1,17 +1,19 @@
 """Independent subjects who share one model."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from .._arrays import as_array, is_traced
+from .._arrays import HostOrTraced, Numbers, as_array, is_traced
+
+SubjectLabels = ArrayLike  # numbers or text
 
 
 class Labels:
     """Subjects' labels: an array that can be a static field of a pytree."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: SubjectLabels) -> None:
         if is_traced(values):
             raise ValueError("subject labels cannot be traced; pass a list or a NumPy array")
         array = np.array(values)
@@ -36,10 +38,11 @@ class Labels:
             raise ValueError(f"{name} names subject {wanted[missing][0]}, who is not in the Cohort; add it there")
         return position
 
-    def check_order(self, values: Any, name: str) -> None:
+    def check_order(self, values: Numbers, name: str) -> None:
         """Values by subject are read by position, which a pandas index in another order would contradict."""
         index = getattr(values, "index", None)
-        if not hasattr(index, "names") or (type(index).__name__ == "RangeIndex" and index.name is None):  # type: ignore[union-attr]
+        names = getattr(index, "names", None)
+        if names is None or (type(index).__name__ == "RangeIndex" and names[0] is None):
             return
         theirs, own = np.asarray(index).astype(str).tolist(), self.values.astype(str).tolist()
         if theirs != own and set(theirs) == set(own):
@@ -49,7 +52,7 @@ class Labels:
             )
 
 
-def subject_labels(subjects: Any, rows: int, name: str) -> Labels | None:
+def subject_labels(subjects: SubjectLabels | None, rows: int, name: str) -> Labels | None:
     if subjects is None:
         return None
     labels = Labels(subjects)
@@ -68,17 +71,19 @@ class Cohort(eqx.Module):
     """
 
     subjects: Labels = eqx.field(static=True)
-    evidence: Any
-    initial: Any
+    evidence: PyTree
+    initial: HostOrTraced | dict[str, HostOrTraced] | None
 
-    def __init__(self, subjects: Any, evidence: Any, *, initial: Any = None) -> None:
+    def __init__(
+        self, subjects: SubjectLabels, evidence: PyTree, *, initial: Numbers | dict[str, Numbers] | None = None
+    ) -> None:
         self.subjects = Labels(subjects)
         values = self.subjects.values
         if values.ndim != 1 or len(values) == 0 or len(np.unique(values)) != len(values):
             raise ValueError("Cohort subjects must list each subject's label once; try numpy.unique(labels)")
         self.evidence = evidence
 
-        def by_subject(values: Any, name: str) -> Any:
+        def by_subject(values: Numbers, name: str) -> HostOrTraced:
             self.subjects.check_order(values, name)
             return as_array(values, name)
 

@@ -6,18 +6,31 @@ stretch without jumps. The samplers know nothing else of it, so a new kind of ev
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import HostOrTraced, as_array, as_floats, as_integers, describe_first, is_traced, namespace
+from .._arrays import (
+    HostOrTraced,
+    Numbers,
+    Times,
+    as_array,
+    as_floats,
+    as_integers,
+    describe_first,
+    is_traced,
+    namespace,
+)
 from .._core.lanes import safe_log
-from .cohort import Cohort, Labels, subject_labels
+from .cohort import Cohort, Labels, SubjectLabels, subject_labels
 from .models import check_counts, check_states
+
+Sets = Numbers | Sequence[Collection]  # a mask [row, state], or the states of each row
 
 
 class Space(NamedTuple):
@@ -52,7 +65,7 @@ class Evidence(eqx.Module):
     times: Float[ArrayLike, " rows"]
     subjects: Labels | None = eqx.field(static=True)
 
-    def _set_times(self, times: Any, subjects: Any) -> int:
+    def _set_times(self, times: Times, subjects: SubjectLabels | None) -> int:
         name = type(self).__name__
         array = as_floats(times, f"{name} times")
         if array.ndim > 1:
@@ -75,8 +88,10 @@ class Evidence(eqx.Module):
             )
         return array
 
-    def _marks(self, *arguments: Any, **keywords: Any) -> Marks:
-        return Marks(np.arange(np.size(self.times)), self.times, *arguments, **keywords)
+    @property
+    def _marks(self) -> Callable[..., Marks]:
+        """Makes `Marks` with one mark for each row."""
+        return functools.partial(Marks, np.arange(np.size(self.times)), self.times)
 
     @abc.abstractmethod
     def marks(self, setting: Setting) -> list[Marks]: ...
@@ -135,7 +150,9 @@ class Exact(Evidence):
     states: Int[ArrayLike, "rows ..."]
     species: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, times: Any, states: Any, *, species: Any = None, subjects: Any = None) -> None:
+    def __init__(
+        self, times: Times, states: Numbers, *, species: Numbers | None = None, subjects: SubjectLabels | None = None
+    ) -> None:
         self._set_times(times, subjects)
         self.states = self._by_row(as_integers(states, "Exact states"), "states")
         self.species = None if species is None else tuple(as_integers(species, "species").reshape(-1).tolist())
@@ -145,7 +162,7 @@ class Exact(Evidence):
         return [self._marks(_matches, known, known)]
 
 
-def _as_sets(sets: Any, name: str) -> HostOrTraced:
+def _as_sets(sets: Sets, name: str) -> HostOrTraced:
     """A boolean mask, or each row's states, of which the first is repeated to fill the row."""
     if isinstance(sets, list | tuple) and not is_traced(sets):
         if not all(hasattr(each, "__len__") and len(each) for each in sets):
@@ -170,7 +187,7 @@ class InSet(Evidence):
 
     options: Int[ArrayLike, "rows options ..."] | Bool[ArrayLike, "rows states"]
 
-    def __init__(self, times: Any, sets: Any, *, subjects: Any = None) -> None:
+    def __init__(self, times: Times, sets: Sets, *, subjects: SubjectLabels | None = None) -> None:
         self._set_times(times, subjects)
         self.options = self._by_row(_as_sets(sets, "InSet"), "sets")
 
@@ -205,12 +222,18 @@ class Noisy(Evidence):
     for each element of `value`, and the terms of the elements that were seen are added up.
     """
 
-    values: Any
+    values: HostOrTraced
     log_likelihood: Callable
     skip_missing: bool = eqx.field(static=True)
 
     def __init__(
-        self, times: Any, values: Any, log_likelihood: Callable, *, subjects: Any = None, skip_missing: bool = False
+        self,
+        times: Times,
+        values: Numbers,
+        log_likelihood: Callable,
+        *,
+        subjects: SubjectLabels | None = None,
+        skip_missing: bool = False,
     ) -> None:
         self._set_times(times, subjects)
         if not callable(log_likelihood):
@@ -231,7 +254,7 @@ class Noisy(Evidence):
 
 
 class _Intensity(eqx.Module):
-    intensity: Any
+    intensity: HostOrTraced | Callable
 
     def __call__(self, state: Int[Array, "..."]) -> Float[Array, ""]:
         return self.intensity(state) if callable(self.intensity) else jnp.take(self.intensity, state, mode="clip")
@@ -249,7 +272,7 @@ class Events(Evidence):
 
     intensity: Float[ArrayLike, " states"] | Callable
 
-    def __init__(self, times: Any, intensity: Any, *, subjects: Any = None) -> None:
+    def __init__(self, times: Times, intensity: Numbers | Callable, *, subjects: SubjectLabels | None = None) -> None:
         self._set_times(times, subjects)
         if not callable(intensity):
             intensity = as_floats(intensity, "Events intensity")
@@ -278,7 +301,7 @@ class Entered(Evidence):
 
     states: Int[ArrayLike, "rows ..."] | Bool[ArrayLike, "rows states"]
 
-    def __init__(self, times: Any, states: Any, *, subjects: Any = None) -> None:
+    def __init__(self, times: Times, states: Sets, *, subjects: SubjectLabels | None = None) -> None:
         self._set_times(times, subjects)
         if isinstance(states, list | tuple) and any(isinstance(each, set | list | tuple) for each in states):
             states = _as_sets([each if hasattr(each, "__len__") else [each] for each in states], "Entered")
@@ -305,7 +328,9 @@ class ObservedPath(Evidence):
     states: Int[ArrayLike, "rows ..."]
     end: Float[ArrayLike, " #rows"] | None
 
-    def __init__(self, times: Any, states: Any, *, end: Any = None, subjects: Any = None) -> None:
+    def __init__(
+        self, times: Times, states: Numbers, *, end: Times | None = None, subjects: SubjectLabels | None = None
+    ) -> None:
         rows = self._set_times(times, subjects)
         self.states = self._by_row(as_integers(states, "ObservedPath states"), "states")
         self.end = None if end is None else as_floats(end, "ObservedPath end")

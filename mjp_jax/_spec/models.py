@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import as_array, as_floats, as_integers, describe_first, is_traced
+from .._arrays import HostOrTraced, Numbers, as_array, as_floats, as_integers, describe_first, is_traced
 from .._core import poisson
 from .modulation import Modulation, Piecewise, Smooth
 
@@ -16,13 +16,13 @@ from .modulation import Modulation, Piecewise, Smooth
 SUM_TOLERANCE = 1e-4
 
 
-def _checked_modulation(modulation: Any) -> Modulation | None:
+def _checked_modulation(modulation: Modulation | None) -> Modulation | None:
     if modulation is not None and not isinstance(modulation, Piecewise | Smooth):
         raise ValueError(f"modulation must be a Piecewise or a Smooth, not {type(modulation).__name__}")
     return modulation
 
 
-def _check_rates(rates: Any) -> None:
+def _check_rates(rates: HostOrTraced) -> None:
     if rates.ndim < 2 or rates.shape[-1] != rates.shape[-2] or rates.size == 0:
         raise ValueError(f"rates must have shape [from, to] or [*parent states, from, to], square, not {rates.shape}")
     if is_traced(rates):
@@ -40,7 +40,7 @@ def _check_rates(rates: Any) -> None:
         )
 
 
-def check_probabilities(probabilities: Any, name: str) -> None:
+def check_probabilities(probabilities: HostOrTraced, name: str) -> None:
     if is_traced(probabilities):
         return
     if (bad := ~np.isfinite(probabilities) | (probabilities < 0)).any():
@@ -50,14 +50,14 @@ def check_probabilities(probabilities: Any, name: str) -> None:
         raise ValueError(f"{name} must sum to 1, not {sums[bad].flat[0]}; divide by the sum")
 
 
-def check_states(states: Any, count: int, name: str) -> None:
+def check_states(states: HostOrTraced, count: int, name: str) -> None:
     if not is_traced(states) and (bad := (states < 0) | (states >= count)).any():
         raise ValueError(
             f"{name} must be in the range 0 to {count - 1}, but {describe_first(states, bad)}; states count from 0"
         )
 
 
-def check_counts(counts: Any, name: str) -> None:
+def check_counts(counts: HostOrTraced, name: str) -> None:
     if not is_traced(counts) and (counts < 0).any():
         raise ValueError(f"{name} cannot be negative, but {describe_first(counts, counts < 0)}")
 
@@ -74,14 +74,14 @@ class MJP(eqx.Module):
     initial: Int[ArrayLike, ""] | Float[ArrayLike, "*parents states"]
     modulation: Modulation | None
 
-    def __init__(self, rates: Any, initial: Any, *, modulation: Modulation | None = None) -> None:
+    def __init__(self, rates: Numbers | Callable, initial: Numbers, *, modulation: Modulation | None = None) -> None:
         self.modulation = _checked_modulation(modulation)
         self.rates = rates if callable(rates) else as_floats(rates, "rates")
         initial = as_array(initial, "initial")
         self.initial = as_integers(initial, "the initial state") if initial.ndim == 0 else initial.astype(float)
         if initial.ndim:
             check_probabilities(self.initial, "the initial probabilities")
-        if not callable(rates):
+        if not callable(self.rates):
             _check_rates(self.rates)
             self.check_initial(np.shape(self.rates)[-1])
 
@@ -109,7 +109,7 @@ class PoissonCounts(eqx.Module):
 
     means: Float[ArrayLike, " species"]
 
-    def __init__(self, means: Any) -> None:
+    def __init__(self, means: Numbers) -> None:
         self.means = as_floats(means, "means").reshape(-1)
         if not is_traced(self.means) and not ((self.means >= 0) & (self.means <= poisson.LARGEST_MEAN)).all():
             raise ValueError(
@@ -128,8 +128,8 @@ class ReactionNetwork(eqx.Module):
     """A jump process on unbounded counts of species.
 
     Reaction r adds `changes[r]` to the counts, at the rate `propensities(counts)[r]`; as a node of a `CTBN`, at
-    `propensities(counts, *parent_states)[r]`. Counts are 32-bit integers, whose products do not wrap round. `initial` is counts, or anything with
-    the methods of an `InitialLaw`, such as `PoissonCounts`.
+    `propensities(counts, *parent_states)[r]`. Counts are 32-bit integers, whose products do not wrap round.
+    `initial` is counts, or anything with the methods of an `InitialLaw`, such as `PoissonCounts`.
     """
 
     changes: Int[ArrayLike, "reactions species"]
@@ -138,7 +138,7 @@ class ReactionNetwork(eqx.Module):
     modulation: Modulation | None
 
     def __init__(
-        self, changes: Any, propensities: Callable, initial: Any, *, modulation: Modulation | None = None
+        self, changes: Numbers, propensities: Callable, initial: Any, *, modulation: Modulation | None = None
     ) -> None:
         changes = as_integers(changes, "changes")
         if changes.ndim != 2 or changes.size == 0:

@@ -1,17 +1,16 @@
 """Rates that change with time, as factors on a model's rates."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import as_floats, describe_first, is_traced
-from .cohort import Labels, subject_labels
+from .._arrays import HostOrTraced, Numbers, Times, as_floats, describe_first, is_traced
+from .cohort import Labels, SubjectLabels, subject_labels
 
 
-def _check_factors(factors: Any, name: str) -> None:
+def _check_factors(factors: HostOrTraced, name: str) -> None:
     if not is_traced(factors) and (bad := ~np.isfinite(factors) | (factors < 0)).any():
         raise ValueError(
             f"{name} must be finite and not negative, but {describe_first(factors, bad)}; "
@@ -30,7 +29,7 @@ class Piecewise(eqx.Module):
     factors: Float[ArrayLike, "rows ..."]
     subjects: Labels | None = eqx.field(static=True)
 
-    def __init__(self, times: Any, factors: Any, *, subjects: Any = None) -> None:
+    def __init__(self, times: Times, factors: Numbers, *, subjects: SubjectLabels | None = None) -> None:
         self.times, self.factors = as_floats(times, "Piecewise times"), as_floats(factors, "Piecewise factors")
         if np.ndim(self.times) != 1 or np.shape(self.factors)[:1] != np.shape(self.times):
             raise ValueError(
@@ -52,7 +51,7 @@ class Smooth(eqx.Module):
     factor: Callable
     bound: Float[ArrayLike, "..."]
 
-    def __init__(self, factor: Callable, bound: Any) -> None:
+    def __init__(self, factor: Callable, bound: Numbers) -> None:
         if not callable(factor):
             raise ValueError("Smooth needs a function of time as its factor; for steps, use Piecewise")
         self.factor, self.bound = factor, as_floats(bound, "Smooth bound")

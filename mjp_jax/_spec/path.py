@@ -1,15 +1,25 @@
 """The path of one process."""
 
 import functools
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import HostOrTraced, as_floats, as_integers, describe_first, is_traced, namespace, whole_number
+from .._arrays import (
+    HostOrTraced,
+    Numbers,
+    Times,
+    as_floats,
+    as_integers,
+    describe_first,
+    is_traced,
+    namespace,
+    whole_number,
+)
 from .._core.problem.paths import never
 from .clock import Clock
 from .models import check_counts, check_states
@@ -34,7 +44,7 @@ class Path(eqx.Module):
 
     @staticmethod
     def from_jumps(
-        times: Any, states: Any, t_max: float, *, n_states: int | None = None, capacity: int | None = None
+        times: Times, states: Numbers, t_max: float, *, n_states: int | None = None, capacity: int | None = None
     ) -> "Path":
         """The path on [`times[0]`, `t_max`] in which `states[k]` holds from `times[k]`.
 
@@ -74,14 +84,14 @@ class Path(eqx.Module):
             size,
         )
 
-    def __getitem__(self, index: Any) -> "Path":
+    def __getitem__(self, index: int | slice | np.ndarray | tuple) -> "Path":
         """Indexes the leading axes: `post.paths[chain, draw]`."""
         index = index if isinstance(index, tuple) else (index,)
         if len(index) > np.ndim(self.jumps) or any(part is Ellipsis for part in index):
             raise IndexError(f"this path has {np.ndim(self.jumps)} leading axes, and takes no ellipsis")
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def _arrays(self, *others: Any) -> tuple[Any, ...]:
+    def _arrays(self, *others: HostOrTraced) -> tuple[ModuleType, HostOrTraced, HostOrTraced, HostOrTraced]:
         xp = namespace(self, others)
         return xp, xp.asarray(self._ticks), xp.asarray(self.states), xp.asarray(self._end)[..., None]
 
@@ -99,7 +109,7 @@ class Path(eqx.Module):
         """The start, then the times of the jumps, padded with `t_max`."""
         return self.t_min + self._elapsed()
 
-    def state_at(self, times: Any) -> Int[ArrayLike, "..."]:
+    def state_at(self, times: Times) -> Int[ArrayLike, "..."]:
         """The state at one time, or at each of an array of times."""
         times = as_floats(times, "times")
         xp, ticks, states, end = self._arrays(times)
@@ -128,7 +138,7 @@ class Path(eqx.Module):
         einsum = np.einsum if xp is np else functools.partial(jnp.einsum, precision="highest")
         return einsum("...ka,...kb->...ab", visits[..., :-1, :] * real[..., None], visits[..., 1:, :])
 
-    def time_average(self, edges: Any = None) -> Float[ArrayLike, "..."]:
+    def time_average(self, edges: Times | None = None) -> Float[ArrayLike, "..."]:
         """The mean state over the whole interval, or over each stretch between successive `edges`."""
         xp, ticks, states, _ = self._arrays(edges)
         elapsed = self._elapsed()
@@ -140,7 +150,7 @@ class Path(eqx.Module):
         means = means if edges is not None else xp.squeeze(means, ticks.ndim - 1)
         return means[..., 0] if self._size else means
 
-    def _on_clock(self, clock: Clock, capacity: int) -> tuple[Any, Any]:
+    def _on_clock(self, clock: Clock, capacity: int) -> tuple[Array, Array]:
         """Ticks and states [slot, width] of a single path, on another clock and with at least as much room."""
         xp, ticks, states, _ = self._arrays()
         if clock != self._clock:
@@ -153,3 +163,6 @@ class Path(eqx.Module):
         return jnp.pad(ticks, padding, constant_values=never()), jnp.pad(
             states.reshape(len(ticks), -1), [padding, (0, 0)]
         )
+
+
+AnyPath = Path | dict[str, Path]  # of one process, or of a network by node

@@ -1,7 +1,6 @@
 """How virtual jumps are added. Each choice sets R, the rate of true and virtual jumps together, above Q."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +11,7 @@ from .._arrays import HostOrTraced, as_floats, is_traced
 Coefficients = tuple[HostOrTraced, HostOrTraced, HostOrTraced, HostOrTraced]
 
 
-def _above(value: Any, least: float, name: str) -> Any:
+def _above(value: ArrayLike, least: float, name: str) -> HostOrTraced:
     array = as_floats(value, name)
     if array.ndim or (not is_traced(array) and not (np.isfinite(array) and array > least)):
         raise ValueError(
@@ -32,7 +31,7 @@ class Uniformization(VirtualJumps):
 
     rate: Float[ArrayLike, ""]
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: ArrayLike) -> None:
         self.rate = _above(rate, 0, "the uniformization rate")
 
     def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
@@ -44,7 +43,7 @@ class Homogeneous(VirtualJumps):
 
     theta: Float[ArrayLike, ""]
 
-    def __init__(self, theta: Any) -> None:
+    def __init__(self, theta: ArrayLike) -> None:
         self.theta = _above(theta, 0, "theta")
 
     def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
@@ -60,9 +59,9 @@ class Proportional(VirtualJumps):
 
     factor: Float[ArrayLike, ""]
 
-    def __init__(self, factor: Any = 2.0) -> None:
+    def __init__(self, factor: ArrayLike = 2.0) -> None:
         self.factor = _above(factor, 1, "the factor of Proportional")
 
     def _coefficients(self, duration: float, typical: HostOrTraced) -> Coefficients:
-        extra: Any = self.factor - 1
+        extra: HostOrTraced = self.factor - 1
         return extra, 0.0, extra / duration, extra

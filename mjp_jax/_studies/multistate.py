@@ -1,12 +1,15 @@
 """The multi-state model of `mjp-jax fit`: proportional hazards, misclassification, and weak priors."""
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
+from .._arrays import HostOrTraced
 from .._core.lanes import add_up, safe_log
 from .._files.visits import covariate_columns
 from .._spec.cohort import Cohort
@@ -19,9 +22,11 @@ _RATE_SD, _EFFECT_SD = 2.0, 2.5
 _MISTAKE_MEAN, _MISTAKE_SD = -2.5, 1.5
 _READABLE_SPREADS = (0.1, 100.0)  # of a covariate, for a hazard ratio by the unit
 
+Labelled = dict[str, tuple[dict[str, list[str]], np.ndarray]]  # by name: the labels of its axes, and its draws
+
 
 class MultiState:
-    def __init__(self, scheme: Scheme, visits: Any) -> None:
+    def __init__(self, scheme: Scheme, visits: pd.DataFrame) -> None:
         self.scheme, self._codes = scheme, scheme.codes(visits)
         self.subject, self.time = visits.subject.to_numpy(str), visits.time.to_numpy(float)
         self._first = np.concatenate([[True], self.subject[1:] != self.subject[:-1]])
@@ -111,25 +116,25 @@ class MultiState:
         return notes
 
     @staticmethod
-    def _spread(values: Any, places: np.ndarray, size: int, xp: Any) -> Any:
+    def _spread(values: HostOrTraced, places: np.ndarray, size: int, xp: ModuleType) -> HostOrTraced:
         """Values [..., place] among zeros [..., size]."""
         source = np.full(size, len(places))
         source[places] = np.arange(len(places))
         return xp.concatenate([values, xp.zeros_like(values[..., :1])], -1)[..., source]
 
-    def _matrix(self, values: Any, pairs: np.ndarray, xp: Any = jnp) -> Any:
+    def _matrix(self, values: HostOrTraced, pairs: np.ndarray, xp: ModuleType = jnp) -> HostOrTraced:
         """Values [..., pair] spread over [..., state, state]."""
         size = len(self.scheme.states)
         return self._spread(values, pairs[0] * size + pairs[1], size * size, xp).reshape(*values.shape[:-1], size, size)
 
     @staticmethod
-    def _shares(log_odds: Any, xp: Any = jnp) -> Any:
+    def _shares(log_odds: HostOrTraced, xp: ModuleType = jnp) -> HostOrTraced:
         """The probabilities of the starting states, from their log odds against the first."""
         logs = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1)), log_odds], -1)
         odds = xp.exp(logs - logs.max(-1, keepdims=True))
         return odds / odds.sum(-1, keepdims=True)
 
-    def _confusion(self, log_odds: Any, xp: Any = jnp) -> Any:
+    def _confusion(self, log_odds: HostOrTraced, xp: ModuleType = jnp) -> HostOrTraced:
         odds = self._matrix(xp.exp(log_odds), self.scheme.mistakes, xp) + np.eye(len(self.scheme.states))
         return odds / odds.sum(-1, keepdims=True)
 
@@ -141,7 +146,9 @@ class MultiState:
         visited = (~self._first | scheme.misclassify_first) & ~entered
         seen = visited & ~is_code
 
-        def item(kind: Any, rows: np.ndarray, values: np.ndarray, *more: Any) -> list[Evidence]:
+        def item(
+            kind: Callable[..., Evidence], rows: np.ndarray, values: np.ndarray, *more: Callable
+        ) -> list[Evidence]:
             return [kind(self.time[rows], values, *more, subjects=self.subject[rows])] if rows.any() else []
 
         evidence = [
@@ -171,10 +178,8 @@ class MultiState:
             subjects, evidence, initial=first / first.sum(1, keepdims=True)
         )
 
-    def quantities(
-        self, params: dict[str, np.ndarray], readable: bool = False
-    ) -> dict[str, tuple[dict[str, list[str]], np.ndarray]]:
-        """What users read, by name: the labels of its axes, and its draws.
+    def quantities(self, params: dict[str, np.ndarray], readable: bool = False) -> Labelled:
+        """What users read.
 
         Hazard ratios are for one unit or, if `readable`, for the `readable_units`, which their labels then name.
         """

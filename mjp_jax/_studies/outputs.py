@@ -5,17 +5,17 @@ import pathlib
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
 from .._results.export import dataset, sample_stats
 from .._results.posterior import Posterior, summarise
-from .multistate import MultiState
+from .multistate import Labelled, MultiState
 
 FILES = ("summary.csv", "state_probabilities.csv", "draws.nc", "estimates.png", "traces.png", "subjects.png")
 _FORMAT_VERSION = 1
@@ -44,7 +44,7 @@ def check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: boo
         raise ValueError(f"{nearest} is not a folder that can be written to; give another --out")
 
 
-def save(path: pathlib.Path, write: Callable[[pathlib.Path], Any]) -> None:
+def save(path: pathlib.Path, write: Callable[[pathlib.Path], object]) -> None:
     """Writes under another name first, so that a failure leaves no half of a file, and any earlier one whole."""
     partial = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")
     try:
@@ -58,21 +58,20 @@ def save_figure(path: pathlib.Path, figure: Figure) -> None:
     save(path, lambda target: figure.savefig(target, dpi=130))
 
 
-def _scalars(quantities: dict[str, Any]) -> dict[str, np.ndarray]:
+def _scalars(quantities: Labelled) -> dict[str, np.ndarray]:
     scalars = {}
     for name, (axes, draws) in quantities.items():
         for index in np.ndindex(draws.shape[2:]):
-            scalars[name + "".join(f"[{labels[i]}]" for labels, i in zip(axes.values(), index, strict=True))] = draws[
-                :, :, *index
-            ]
+            place = "".join(f"[{labels[i]}]" for labels, i in zip(axes.values(), index, strict=True))
+            scalars[name + place] = draws[:, :, *index]
     return scalars
 
 
-def _summary(scalars: dict[str, np.ndarray]) -> Any:
+def _summary(scalars: dict[str, np.ndarray]) -> pd.DataFrame:
     return summarise(np.stack(list(scalars.values()), -1), list(scalars))[_COLUMNS].rename_axis("parameter")
 
 
-def _as_digits(summary: Any, least: int, of_sd: int) -> Any:
+def _as_digits(summary: pd.DataFrame, least: int, of_sd: int) -> pd.DataFrame:
     """Text with `least` digits, or as many as reach `of_sd` digits into the sd: 1.0000021 must not become 1."""
 
     def text(value: float, sd: float) -> str:
@@ -82,7 +81,7 @@ def _as_digits(summary: Any, least: int, of_sd: int) -> Any:
     return summary.assign(**{name: list(map(text, summary[name], summary["sd"])) for name in _LOCATIONS})
 
 
-def _estimates(summary: Any, covariates: list[str]) -> Figure:
+def _estimates(summary: pd.DataFrame, covariates: list[str]) -> Figure:
     def panel(name: str) -> str:
         """Each covariate has its own unit, and so its own axis."""
         kind = name.partition("[")[0]
@@ -106,7 +105,7 @@ def _estimates(summary: Any, covariates: list[str]) -> Figure:
     return figure
 
 
-def _panels(count: int, columns: int, height: float) -> tuple[Figure, Any]:
+def _panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(4.2 * columns, height * rows), layout="constrained")
@@ -120,7 +119,7 @@ def _traces(scalars: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _subjects(model: MultiState, visits: Any, posterior: Posterior, shown: np.ndarray) -> Figure:
+def _subjects(model: MultiState, visits: pd.DataFrame, posterior: Posterior, shown: np.ndarray) -> Figure:
     figure, axes = _panels(len(shown), 2, 2.2)
     for ax, subject in zip(axes, shown, strict=True):
         plot.state_probabilities(posterior, subject=subject, state_names=model.scheme.states, ax=ax)
@@ -145,7 +144,9 @@ def points_to_record(model: MultiState) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
 
 
-def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterior: Posterior) -> tuple[Any, Any]:
+def write_results(
+    folder: pathlib.Path, model: MultiState, visits: pd.DataFrame, posterior: Posterior
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Writes all of FILES. Returns the summary, and rows for the hazard ratios that read better in another unit."""
     # One unit of a covariate with tiny values is so long a step that its ratio may overflow.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -190,6 +191,6 @@ def write_results(folder: pathlib.Path, model: MultiState, visits: Any, posterio
     return summary, readable[rescaled]
 
 
-def format_summary(summary: Any) -> str:
+def format_summary(summary: pd.DataFrame) -> str:
     formats = {name: "{:.0f}".format for name in summary if "ess" in name} | {"rhat": "{:.3f}".format}
     return _as_digits(summary, 4, 2).rename_axis(None).to_string(float_format="{:.4g}".format, formatters=formats)

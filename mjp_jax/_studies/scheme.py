@@ -1,9 +1,10 @@
 """The states, transitions and observations that the command's options describe, and whether a table fits."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from .._files.cells import first_alike, in_natural_order, label
 from .._files.table import Table
@@ -42,7 +43,7 @@ class Scheme:
         states = list(dict.fromkeys(state for pair in pairs for state in pair))
         states = in_natural_order(states) if all(state.lstrip("-").isdigit() for state in states) else states
 
-        def numbers(labels: Any, option: str) -> list[int]:
+        def numbers(labels: Sequence[str], option: str) -> list[int]:
             if unknown := [each for each in labels if each not in states]:
                 raise ValueError(
                     f"{option} names the state {unknown[0]!r}, which is in no transition; the states are {states}"
@@ -88,10 +89,10 @@ class Scheme:
         """All that a table may say: the states, and then the codes of sets."""
         return [*self.states, *self.sets]
 
-    def name(self, pair: Any) -> str:
+    def name(self, pair: np.ndarray) -> str:
         return f"{self.states[pair[0]]}:{self.states[pair[1]]}"
 
-    def codes(self, visits: Any) -> np.ndarray:
+    def codes(self, visits: pd.DataFrame) -> np.ndarray:
         return visits.state.map({text: code for code, text in enumerate(self.labels)}).to_numpy(int)
 
     def stated(self) -> np.ndarray:
@@ -121,7 +122,7 @@ class Scheme:
         whole = ~(stated & ~exact).any(1)
         return whole, (stated & exact).any(1) & ~whole
 
-    def entered(self, visits: Any) -> np.ndarray:
+    def entered(self, visits: pd.DataFrame) -> np.ndarray:
         """The rows that date a jump: all their states are exact, and the row before names none of them."""
         codes, stated, (whole, mixed) = self.codes(visits), self.stated(), self._exactness()
         first = ~visits.subject.duplicated().to_numpy()
@@ -163,7 +164,7 @@ class Scheme:
             ]
         return notes
 
-    def check(self, visits: Any, table: Table) -> None:
+    def check(self, visits: pd.DataFrame, table: Table) -> None:
         """Follows all subjects' possible states from visit to visit, so that an impossible row is named at once."""
         codes, times, entered = self.codes(visits), visits.time.to_numpy(), self.entered(visits)
         (direct, reach), compatible = self._moves(), self.compatible()
@@ -191,7 +192,7 @@ class Scheme:
             if not (fine := possible[rows].any(1)).all():
                 raise self._impossible(visits, table, rows[np.argmin(fine)])
 
-    def _impossible(self, visits: Any, table: Table, index: int) -> ValueError:
+    def _impossible(self, visits: pd.DataFrame, table: Table, index: int) -> ValueError:
         now, before = visits.iloc[index], visits.iloc[index - 1]
         states = f"subject {now.subject} is in state {now.state!r}, but in state {before.state!r} in row {before.name}"
         if now.time == before.time:

@@ -1,10 +1,10 @@
 """Builds the core's categorical tables: in NumPy for concrete weights, which spares a compilation, and else in JAX."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._arrays import HostOrTraced, namespace
 from ..._core.categorical import Categorical, chance_bits, chance_code
@@ -13,20 +13,18 @@ from ..._core.problem.rates import PENALTY
 
 def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = None) -> Categorical:
     """From weights [row, column]. `excused` marks zeros that are only penalised; such a table is never drawn from."""
-    xp = namespace(weights, excused)
+    xp, width = namespace(weights, excused), weights.shape[1]
     with np.errstate(invalid="ignore"):  # invalid rates are reported elsewhere
         floor = -np.inf if excused is None else xp.where(excused, -PENALTY, -np.inf).astype(weights.dtype)
         log_weights = xp.where(weights == 0, floor, xp.log(xp.where(weights == 0, 1, weights)))
         if excused is not None:
-            aliases = np.zeros(weights.shape, np.int32)
+            aliases: HostOrTraced = np.zeros(weights.shape, np.int32)
         else:
             aliases = _alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
-    return Categorical(
-        weights.sum(1), weights.reshape(-1), log_weights.reshape(-1), aliases.reshape(-1), weights.shape[1], span
-    )  # type: ignore[arg-type]
+    return Categorical(weights.sum(1), weights.reshape(-1), log_weights.reshape(-1), aliases.reshape(-1), width, span)
 
 
-def _scan(step: Callable, carry: Any, length: int) -> Any:
+def _scan(step: Callable, carry: PyTree, length: int) -> PyTree:
     """The stacked outputs of `step(carry, index)`."""
     if namespace(carry) is not np:
         return jax.lax.scan(step, carry, np.arange(length, dtype=np.int32))[1]
@@ -59,7 +57,7 @@ def _alias_table(weights: HostOrTraced) -> HostOrTraced:
     def read(table: HostOrTraced, column: HostOrTraced) -> HostOrTraced:
         return table.take(column * rows + row, mode="clip")
 
-    def settle_one(carry: tuple, _: Any) -> tuple[tuple, tuple]:
+    def settle_one(carry: tuple, _: int) -> tuple[tuple, tuple]:
         light, donor, left = carry
         successor = read(next_heavy, donor + 1)
         spent = (successor < width) & ((left < 1) | (light == width))

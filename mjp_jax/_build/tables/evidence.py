@@ -1,7 +1,6 @@
 """Turns a family's evidence into the core's tables or functions. Marks that share a function are merged."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -65,14 +64,14 @@ def _distinct(values: HostOrTraced) -> HostOrTraced:
 
 def make_observations(
     collected: Collected, members: tuple[int, ...], space: Space, lenient: bool
-) -> tuple[Observations, Any]:
+) -> tuple[Observations, Array | int]:
     """The observations, and a fault word for what can be checked at once."""
     states, state = space.states, example_state(space.species)
     merged: dict[tuple, list[PlacedMarks]] = {}
     for placed in collected.groups:
         if (marks := placed.marks).log_likelihood is not None and members[0] <= placed.node <= members[-1]:
             merged.setdefault((id(marks.log_likelihood), marks.values.shape[1:], marks.values.dtype), []).append(placed)
-    parts: list[Any] = []
+    parts: list[tuple[Callable, Array]] = []
     entries = []
     for groups in merged.values():
         function, values = groups[0].marks.log_likelihood, [placed.marks.values for placed in groups]
@@ -91,17 +90,17 @@ def make_observations(
     for _, hazard in hazards if states else ():
         check_tables(hazard, "the Events intensity", listed_states(space))
 
-    def rows_of(own: np.ndarray, absent: int) -> Any:
+    def rows_of(own: np.ndarray, absent: int) -> HostOrTraced:
         rows = np.full(collected.entries, absent, np.int32)
         rows[own] = np.arange(len(own))
         return rows
 
     if not states:
-        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))  # type: ignore[call-arg]
+        likelihoods = tuple(Likelihood(*part, rows_of(own, -1)) for part, own in zip(parts, entries, strict=True))
         applied = tuple(Hazard(hazard, np.array(members) == node) for node, hazard in hazards)
         return FunctionObservations(likelihoods, applied or None), 0
 
-    everything: Any = np.concatenate([[0], *entries]).astype(np.int32)
+    everything: HostOrTraced = np.concatenate([[0], *entries]).astype(np.int32)
     table, fault = _tabulate_all(parts, everything, states, lenient)
     totals = jnp.zeros((len(members), states))
     for node, hazard in hazards:
@@ -112,10 +111,7 @@ def make_observations(
         return TableObservations(table, rows_of(everything, 0), None, None), fault
     intensities = [jnp.ones((1, states))]
     for (placed, *_), own in zip(merged.values(), entries, strict=True):
-        values = (
-            1.0
-            if placed.marks.intensity is None
-            else _tabulate_hazard(trace_formula(placed.marks.intensity, state), states)
-        )
-        intensities.append(jnp.broadcast_to(values, (len(own), states)))
+        given = placed.marks.intensity
+        by_state = 1.0 if given is None else _tabulate_hazard(trace_formula(given, state), states)
+        intensities.append(jnp.broadcast_to(by_state, (len(own), states)))
     return TableObservations(table, rows_of(everything, 0), totals, jnp.concatenate(intensities)), fault

@@ -1,7 +1,5 @@
 """Turns nodes' initial laws, or a cohort's own, into the core's."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._arrays import HostOrTraced, as_integers, namespace
@@ -15,24 +13,25 @@ from .alias import build_categorical
 from .rates import strides
 
 
-def _probabilities(node: Any, own: HostOrTraced, states: int, subjects: int) -> HostOrTraced:
+def _probabilities(initial: HostOrTraced, own: HostOrTraced, states: int, subjects: int) -> HostOrTraced:
     if own is None:
-        return node.initial if np.ndim(node.initial) else (node.initial == np.arange(states)).astype(float)
+        return initial if np.ndim(initial) else (initial == np.arange(states)).astype(float)
     if own.shape == (subjects,):
         own = as_integers(own, "the Cohort's initial states")
         check_states(own, states, "the Cohort's initial states")
         return (own[:, None] == np.arange(states)).astype(float)
     if own.shape != (subjects, states):
         raise ValueError(
-            f"the Cohort's initial has shape {own.shape}; give a state, or {states} probabilities, for each of {subjects} subjects"
+            f"the Cohort's initial has shape {own.shape}; give a state, or {states} probabilities, for each of "
+            f"{subjects} subjects"
         )
     check_probabilities(own, "the Cohort's initial probabilities")
     return own
 
 
-def _counts(node: Any, own: HostOrTraced, species: int, subjects: int) -> HostOrTraced:
+def _counts(initial: HostOrTraced, own: HostOrTraced, species: int, subjects: int) -> HostOrTraced:
     if own is None:
-        return node.initial[None]
+        return initial[None]
     if own.shape != (subjects, species):
         raise ValueError(
             f"the Cohort's initial has shape {own.shape}; give {species} counts for each of {subjects} subjects"
@@ -42,23 +41,28 @@ def _counts(node: Any, own: HostOrTraced, species: int, subjects: int) -> HostOr
 
 
 def make_initial(
-    graph: Graph, members: tuple[int, ...], nodes: list[Node], by_subject: list[Any], subjects: int, lenient: bool
+    graph: Graph,
+    members: tuple[int, ...],
+    nodes: list[Node],
+    by_subject: list[HostOrTraced],
+    subjects: int,
+    lenient: bool,
 ) -> tuple[Initial, list[HostOrTraced]]:
     """The family's initial law, and each member's fault word, for the sake of traced values."""
     states, species = graph.spaces[members[0]]
-    first: Any = nodes[members[0]]
-    if hasattr(first.initial, "log_prob") and all(by_subject[node] is None for node in members):
+    law = nodes[members[0]].initial
+    if hasattr(law, "sample") and hasattr(law, "log_prob") and all(by_subject[node] is None for node in members):
         parents = [graph.spaces[parent] for parent in graph.initial_parents[members[0]]]
         around = tuple(parent.species for parent in parents)
         with blaming(graph.describe(members[0])):
             shape = result_shape(
-                first.initial.sample, "the initial law's sample", Stream.example_key(), *map(example_state, around)
+                law.sample, "the initial law's sample", Stream.example_key(), *map(example_state, around)
             )
             if np.prod(shape) != species:
                 raise ValueError(f"the initial law draws shape {shape}; draw one count for each of {species} species")
-            result_shape(first.initial.log_prob, "the initial law's log_prob", *map(example_state, (species, *around)))
-        sample = trace(first.initial.sample, Stream.example_key(), *map(example_state, around))
-        log_prob = trace_formula(first.initial.log_prob, *map(example_state, (species, *around)))
+            result_shape(law.log_prob, "the initial law's log_prob", *map(example_state, (species, *around)))
+        sample = trace(law.sample, Stream.example_key(), *map(example_state, around))
+        log_prob = trace_formula(law.log_prob, *map(example_state, (species, *around)))
         if any(parent.states for parent in parents):
             check_tables(
                 log_prob,
@@ -67,12 +71,10 @@ def make_initial(
             )
         return RandomCounts(sample, log_prob, around), [0] * len(members)
 
-    tables = []
+    tables, as_table = [], _probabilities if states else _counts
     for node in members:
         with blaming(graph.describe(node)):
-            tables.append(
-                (_probabilities if states else _counts)(nodes[node], by_subject[node], states or species, subjects)
-            )
+            tables.append(as_table(nodes[node].initial, by_subject[node], states or species, subjects))
     xp = namespace(tables)
     if species:
         rows = max(map(len, tables))
@@ -97,7 +99,10 @@ def make_initial(
         [0] * len(graph.initial_parents[node]) if mine else strides(table.shape[:-1], 1)
         for node, table, mine in zip(members, tables, own, strict=True)
     ]
-    columns: Any = (np.cumsum([0, *map(len, flat)], dtype=np.int32)[:-1], padded(steps), np.array(own, np.int32))
-    return TableInitial(
-        build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused), *columns
-    ), list(map(fault, tables))
+    columns: tuple[HostOrTraced, ...] = (
+        np.cumsum([0, *map(len, flat)], dtype=np.int32)[:-1],
+        padded(steps),
+        np.array(own, np.int32),
+    )
+    categorical = build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused)
+    return TableInitial(categorical, *columns), list(map(fault, tables))

@@ -1,7 +1,7 @@
 """Turns nodes' rates into the core's tables and functions."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from ..._arrays import HostOrTraced, namespace
 from ..._core.problem.rates import FunctionRates, TableRates
 from ..._core.status import Fault
 from ..._spec.evidence import Space
-from ..._spec.models import SUM_TOLERANCE, Node
+from ..._spec.models import MJP, SUM_TOLERANCE, Node, ReactionNetwork
 from ..._spec.modulation import Piecewise, Smooth
 from ..graph import fixed_changes, is_tabulated, padded
 from ..tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
@@ -32,36 +32,38 @@ def _factors(node: Node) -> HostOrTraced:
     """The factors of all epochs; epoch 0 comes before the first step."""
     if not isinstance(node.modulation, Piecewise):
         return None
-    factors: Any = node.modulation.factors
+    factors: HostOrTraced = node.modulation.factors
     return namespace(factors).concatenate([np.ones((1, *factors.shape[1:])), factors])
 
 
-def _by_epoch(node: Any) -> HostOrTraced:
+def _table(node: Node) -> HostOrTraced:
+    assert isinstance(node, MJP)
+    return node.rates
+
+
+def _by_epoch(node: Node) -> HostOrTraced:
     """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
-    rates, factors = node.rates, _factors(node)
+    rates, factors = _table(node), _factors(node)
     xp, states = namespace(rates, factors), rates.shape[-1]
-    rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates)).reshape(
-        1, -1, states, states
-    )
-    return (
-        rates
-        if factors is None
-        else rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
-    )
+    rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates))
+    rates = rates.reshape(1, -1, states, states)
+    if factors is None:
+        return rates
+    return rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
 
 
-def _table_key(node: Any) -> tuple[int, int]:
-    return id(node.rates), id(node.modulation)
+def _table_key(node: Node) -> tuple[int, int]:
+    return id(_table(node)), id(node.modulation)
 
 
-def _exit_scale(node: Any) -> ExitScale:
+def _exit_scale(node: Node) -> ExitScale:
     rates = _by_epoch(node)
     xp = namespace(rates)
     rates = rates if xp is np else jax.lax.stop_gradient(rates)
     exits = rates.sum(-1)
     positive = exits > 0
     typical = xp.exp(xp.log(xp.where(positive, exits, 1)).sum() / xp.maximum(positive.sum(), 1)) * positive.any()
-    own = namespace(node.rates).asarray(node.rates)
+    own = namespace(_table(node)).asarray(_table(node))
     diagonal = own.diagonal(axis1=-2, axis2=-1)
     consistent = (diagonal == 0) | (abs(own.sum(-1)) <= 2 * SUM_TOLERANCE * abs(diagonal))
     finite = (abs(exits) < jnp.finfo(jnp.result_type(float)).max).all() & ~xp.isnan(diagonal).any()
@@ -81,10 +83,12 @@ def strides(shape: Sequence[int], unit: int) -> list[int]:
     return [unit * int(np.prod(shape[position + 1 :])) for position in range(len(shape))]
 
 
-def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequence[Any], lenient: bool) -> TableRates:
+def table_rates(
+    nodes: Sequence[Node], calendars: Sequence[int], typical: Sequence[HostOrTraced], lenient: bool
+) -> TableRates:
     """Nodes that were given the same rates share one table."""
     tables = {key: _by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
-    xp, states = namespace(tables), nodes[0].rates.shape[-1]
+    xp, states = namespace(tables), _table(nodes[0]).shape[-1]
     rows = {key: table.size // states for key, table in tables.items()}
     first_row = dict(zip(rows, np.cumsum([0, *rows.values()]), strict=False))
     weights = xp.concatenate([table.reshape(-1, states) for table in tables.values()], dtype=jnp.result_type(float))
@@ -92,10 +96,10 @@ def table_rates(nodes: Sequence[Any], calendars: Sequence[int], typical: Sequenc
     if lenient:
         possible = [xp.broadcast_to((table > 0).any(1, keepdims=True), table.shape) for table in tables.values()]
         excused = xp.concatenate([table.reshape(-1, states) for table in possible])
-    columns: Any = (
+    columns: tuple[HostOrTraced, ...] = (
         np.array([first_row[_table_key(node)] for node in nodes], np.int32),
-        padded([strides(node.rates.shape[:-2], states) for node in nodes]),
-        np.array([node.rates.size // states for node in nodes], np.int32),
+        padded([strides(_table(node).shape[:-2], states) for node in nodes]),
+        np.array([_table(node).size // states for node in nodes], np.int32),
         np.array(calendars, np.int32),
         namespace(typical).stack(typical),
     )
@@ -110,31 +114,30 @@ class _Lookup(eqx.Module):
 
 
 def function_rates(
-    node: Any, calendars: Sequence[int], parents: Sequence[Space], space: Space, lenient: bool
+    node: Node, calendars: Sequence[int], parents: Sequence[Space], space: Space, lenient: bool
 ) -> FunctionRates:
     factor, bound = None, None
     if isinstance(node.modulation, Smooth):
         factor, bound = trace(node.modulation.factor, example_time()), jnp.asarray(node.modulation.bound)
-    parent_species, arguments = (
-        tuple(parent.species for parent in parents),
-        parents if space.states else [space, *parents],
-    )
-    given = node.rates if space.states else node.propensities
+    parent_species = tuple(parent.species for parent in parents)
+    arguments = parents if space.states else [space, *parents]
+    given: HostOrTraced | Callable = node.rates if isinstance(node, MJP) else node.propensities
     function = trace_formula(
         given if callable(given) else _Lookup(given), *(example_state(each.species) for each in arguments)
     )
     if callable(given) and any(each.states for each in arguments):
         check_tables(function, "the function that gives its rates", *map(listed_states, arguments))
-    fixed = fixed_changes(node) if space.species else None
+    changes: HostOrTraced = getattr(node, "changes", None)
+    fixed = fixed_changes(node) if isinstance(node, ReactionNetwork) else None
     return FunctionRates(
         function,
         _factors(node),
         factor,
         bound,
         jnp.asarray(np.array(calendars, np.int32)),
-        traced_changes=node.changes if space.species and not fixed else None,
+        traced_changes=None if fixed else changes,
         fixed_changes=fixed,
         parent_species=parent_species,
-        channels=space.states or len(node.changes),
+        channels=space.states or len(changes),
         lenient=lenient and bool(parent_species),
     )

@@ -6,7 +6,7 @@ a path cannot tell apart get the same weight.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ def _linear_correction(
     expected = rates * aim.time_left
     known = [count >= 0 for count in aim.state]
 
-    def combine(coefficients: Any, terms: Array | list[Array]) -> Array:
+    def combine(coefficients: Array | np.ndarray, terms: Array | list[Array]) -> Array:
         used = np.flatnonzero(coefficients) if isinstance(coefficients, np.ndarray) else range(len(coefficients))
         return sum((coefficients[i] * terms[i] for i in used), jnp.zeros(expected.shape[1:]))
 

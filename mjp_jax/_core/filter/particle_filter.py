@@ -216,6 +216,7 @@ def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Arr
     )
     walkers, faithful = repeat_appending(gaps, replay, (start, jnp.ones(len(last), bool)))
     arrived = _agree(walkers.states, _descend(run.walkers.states, last[None]))[0]
+    assert walkers.record is not None
     return walkers.record, faithful & arrived & (walkers.log_weights[0] > -jnp.inf) & (run.log_evidence > -jnp.inf)
 
 

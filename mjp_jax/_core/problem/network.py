@@ -1,12 +1,12 @@
 """The whole network as one process. Its state is an array [node, width, particle, lane]."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..lanes import total
 from ..rng import Stream
@@ -19,8 +19,8 @@ _UNROLLED_MEMBERS = 4
 
 class Member(NamedTuple):
     family: Family
-    index: Any
-    node: Any
+    index: Int[Array, ""]  # type: ignore[assignment]  # hides tuple.index
+    node: Int[Array, ""]
     state: State
     parents: list[State]
     initial_parents: list[State]
@@ -36,10 +36,10 @@ class Member(NamedTuple):
         return jnp.stack([jnp.broadcast_to(part, like.shape[2:]) for part in parts])
 
 
-def map_family(family: Family, function: Callable, states: NetworkState, *by_member: Array) -> Any:
+def map_family(family: Family, function: Callable, states: NetworkState, *by_member: Array) -> PyTree:
     """The stacked results of `function(member, ...)` over a family's nodes."""
 
-    def one(index: Any, node: Any, parents: Any, initial_parents: Any, *rest: Array) -> Any:
+    def one(index: Array, node: Array, parents: Array, initial_parents: Array, *rest: Array) -> PyTree:
         around = ([tuple(states[other]) for other in others] for others in (parents, initial_parents))
         return function(Member(family, index, node, tuple(states[node][: family.width]), *around), *rest)
 
@@ -50,7 +50,7 @@ def map_family(family: Family, function: Callable, states: NetworkState, *by_mem
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
 
 
-def map_nodes(problem: Problem, function: Callable, states: NetworkState) -> Any:
+def map_nodes(problem: Problem, function: Callable, states: NetworkState) -> PyTree:
     """The results of `function(member)`, stacked by node. Nodes are numbered family by family."""
     parts = [map_family(family, function, states) for family in problem.families]
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

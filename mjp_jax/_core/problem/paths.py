@@ -1,14 +1,14 @@
 """The paths of all nodes in all lanes, padded to a fixed capacity, and what is read off them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..lanes import UNROLL_LIMIT, largest, positions, row, select, shared_max, take
+from ..lanes import UNROLL_LIMIT, Tree, largest, positions, row, select, shared_max, take
 from ..status import Status
 from .arrays import Ruler
 
@@ -122,21 +122,21 @@ def record_change(
     return record.appended(node, tick, state, largest(changed))
 
 
-def while_appending(condition: Callable, body: Callable, start: Any) -> Any:
+def while_appending(condition: Callable, body: Callable, start: Tree) -> Tree:
     """`lax.while_loop` for a carry with paths that are appended to.
 
     They are carried flat. Else, under `vmap`, XLA gives them another layout, and copies them whole at every step.
     """
 
-    def is_paths(part: Any) -> bool:
+    def is_paths(part: PyTree) -> bool:
         return isinstance(part, Paths)
 
-    def flat(carry: Any) -> Any:
+    def flat(carry: Tree) -> Tree:
         return jax.tree.map(
             lambda part: jax.tree.map(jnp.ravel, part) if is_paths(part) else part, carry, is_leaf=is_paths
         )
 
-    def shaped(carry: Any) -> Any:
+    def shaped(carry: Tree) -> Tree:
         return jax.tree.map(lambda values, like: jnp.reshape(values, jnp.shape(like)), carry, start)
 
     return shaped(
@@ -144,7 +144,7 @@ def while_appending(condition: Callable, body: Callable, start: Any) -> Any:
     )
 
 
-def repeat_appending(count: Int[Array, ""], body: Callable, start: Any) -> Any:
+def repeat_appending(count: Int[Array, ""], body: Callable, start: Tree) -> Tree:
     """The same for `lax.fori_loop`."""
     return while_appending(
         lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), (jnp.int32(0), start)

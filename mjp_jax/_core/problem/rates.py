@@ -9,12 +9,12 @@ thinned. Otherwise the two are equal.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..categorical import Categorical, Wanted, Windows
 from ..lanes import UNROLL_LIMIT, pick, pointwise, positions, safe_log, take, total
@@ -23,7 +23,6 @@ from ..status import Fault, at_node
 
 State = tuple[Int[Array, "..."], ...]
 Changes = Int[Array, "reactions species"] | Int[np.ndarray, "reactions species"]
-Handle = Any  # what `rates.handle(member)` fetches of one node, once, outside the loops
 
 # While a first path is sought, a jump that the parents forbid costs this much log weight, in place of all of it.
 PENALTY = 1e6
@@ -55,6 +54,8 @@ class When(NamedTuple):
 
 
 class TableHandle(NamedTuple):
+    """What is fetched of one node, once, outside the loops. For rates from a function it is the calendar alone."""
+
     windows: Windows
     strides: Int[Array, " parents"]
     epoch_stride: Int[Array, ""]
@@ -75,7 +76,7 @@ class TableRates(eqx.Module):
     smooth = False
     changes = None
 
-    def handle(self, member: Int[Array, ""]) -> Handle:
+    def handle(self, member: Int[Array, ""]) -> PyTree:
         columns = (self.strides, self.epoch_stride, self.calendar, self.typical)
         return TableHandle(self.table.open(self.first_row[member]), *(column[member] for column in columns))
 
@@ -153,7 +154,7 @@ class FunctionRates(eqx.Module):
     def smooth(self) -> bool:
         return self.smooth_factor is not None
 
-    def handle(self, member: Int[Array, ""]) -> Handle:
+    def handle(self, member: Int[Array, ""]) -> PyTree:
         return self.calendar[member]
 
     def at(self, handle: Int[Array, ""], when: When, parents: Sequence[State], state: State) -> "ChannelExits":

@@ -1,21 +1,21 @@
 """A node's view of the rates around it: its own given its parents, and its children's given itself."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..lanes import row
-from ..problem.arrays import Dependants, NodeView, Problem
+from ..lanes import Tree, row
+from ..problem.arrays import Dependants, Family, NodeView, Problem
 from ..problem.rates import Exits, State, When
 
 _UNROLLED_CHILDREN = 4
 
 
 class Child(NamedTuple):
-    handle: Any
+    handle: PyTree
     member: Int[Array, ""]
     place: Int[Array, ""]
     parents: Int[Array, " parents"]
@@ -23,7 +23,7 @@ class Child(NamedTuple):
     present: Bool[Array, ""]
 
 
-def for_each(function: Callable, stacked: Any) -> Any:
+def for_each(function: Callable, stacked: PyTree) -> PyTree:
     """Maps over the leading axis and stacks: unrolled for a few, so that their indices stay scalars."""
     count = len(jax.tree.leaves(stacked)[0])
     if count > _UNROLLED_CHILDREN:
@@ -92,18 +92,18 @@ class Blanket:
 
     def map_children(
         self,
-        function: Callable[[Child, Exits], Any],
+        function: Callable[[Child, Exits], Tree],
         when: When,
         states: Int[Array, "slots width lanes"],
         own: State,
         *,
         smooth_only: bool = False,
-    ) -> Iterator[Any]:
+    ) -> Iterator[Tree]:
         """For each family of children, the stacked results of `function`, supposing that the node is in `own`."""
         for index, children in self._children:
             family = self.problem.families[index]
 
-            def one(child: Child, family: Any = family) -> Any:
+            def one(child: Child, family: Family = family) -> Tree:
                 parents = [read_supposing(states, *pair, own) for pair in zip(child.parents, child.is_own, strict=True)]
                 state = read(states, child.place)[: family.width]
                 return function(child, family.rates.at(child.handle, when, parents, state))

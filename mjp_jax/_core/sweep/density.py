@@ -5,13 +5,12 @@ Cutting the paths into pieces does not depend on the parameters, so it is done o
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..problem.arrays import Lanes, NodeView, Problem
 from ..problem.network import log_first_states
@@ -45,7 +44,9 @@ def cut_into_pieces(
     return grids, status
 
 
-def map_pieces(problem: Problem, view: NodeView, grid: Grid, subject: Int[Array, " lanes"], function: Callable) -> Any:
+def map_pieces(
+    problem: Problem, view: NodeView, grid: Grid, subject: Int[Array, " lanes"], function: Callable
+) -> PyTree:
     """`function(blanket, step, piece)` on all of a node's pieces at once, laid out as lanes.
 
     Padding becomes pieces of no length in the first state, where the user's functions are known to be finite.

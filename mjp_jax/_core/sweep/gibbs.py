@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..lanes import with_row
+from ..lanes import Tree, with_row
 from ..problem.arrays import Lanes, NodeView, Problem, Schedule
 from ..problem.paths import Paths
 from ..rng import Stream
@@ -41,24 +40,24 @@ def update_node(
 
 def run_schedule(
     schedule: Schedule,
-    update: Callable[[NodeView, Paths], tuple[NodePath, Any]],
+    update: Callable[[NodeView, Paths], tuple[NodePath, Tree]],
     paths: Paths,
-    report: Any,
+    report: Tree,
     order: Int[Array, " rounds"] | None = None,
-) -> tuple[Paths, Any]:
+) -> tuple[Paths, Tree]:
     """Updates every node of the schedule once. `report` keeps the elementwise maximum of the updates' reports.
 
     Each group is compiled once, however many nodes it has.
     """
 
-    def run_group(group: NodeView, members: Int[Array, " together"], paths: Paths) -> tuple[Array, NodePath, Any]:
+    def run_group(group: NodeView, members: Int[Array, " together"], paths: Paths) -> tuple[Array, NodePath, Tree]:
         if len(members) == 1:
             view = jax.tree.map(lambda leaf: leaf[members[0]], group)
             return jax.tree.map(lambda leaf: leaf[None], (view.node, *update(view, paths)))
         views = jax.tree.map(lambda leaf: leaf[members], group)
         return views.blanket[:, 0], *jax.vmap(lambda view: update(view, paths))(views)
 
-    def run_round(carry: tuple[Paths, Any], index: Int[Array, ""]) -> tuple[tuple[Paths, Any], None]:
+    def run_round(carry: tuple[Paths, Tree], index: Int[Array, ""]) -> tuple[tuple[Paths, Tree], None]:
         paths, report = carry
         branches = [functools.partial(run_group, group) for group in schedule.groups]
         nodes, new, reports = lax.switch(schedule.group[index], branches, schedule.views[index], paths)

@@ -6,7 +6,7 @@ the skeleton may move. Events on one tick end the same piece, and all see the st
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -163,7 +163,7 @@ def build_grid(
         code = (timeline_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
         cursors = cursors + jumped
         states = paths.state_at(nodes, cursors)
-        written: Any = (
+        written = (
             None if buffer is None or value is None else with_row(buffer, index + 1, value)
             for buffer, value in zip(grid[:5], (stop, code, states, boost, thinned), strict=True)
         )

@@ -4,13 +4,12 @@ The grid is uniformized at the sum of the two largest exit rates, which is symme
 rates. So swapping them is accepted on the ratio of the two forward filters' likelihoods.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..lanes import Tree
 from ..problem.arrays import Lanes, Problem, Virtual
 from ..problem.paths import Paths
 from ..problem.rates import TableRates
@@ -25,7 +24,7 @@ from .grid import build_grid
 _WILD_RATIO, _HARMLESS_POINTS = 4, 1000
 
 
-def _pick(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
+def _pick(condition: Bool[Array, ""], first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
 
 

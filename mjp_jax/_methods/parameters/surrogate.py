@@ -3,7 +3,7 @@
 Rejected proposals were paid for too, and they outline the posterior far better than the few accepted ones do.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +29,8 @@ class Surrogate(NamedTuple):
 
     @staticmethod
     def blank(size: int) -> "Surrogate":
-        trials: Any = (np.zeros((_KEPT_TRIALS, size)), np.full(_KEPT_TRIALS, -np.inf))
-        unused: Any = (np.zeros(size), np.eye(size), np.eye(size), np.zeros(()))
-        return Surrogate(*trials, *unused)
+        trials = (np.zeros((_KEPT_TRIALS, size)), np.full(_KEPT_TRIALS, -np.inf))
+        return Surrogate._make([*trials, np.zeros(size), np.eye(size), np.eye(size), np.zeros(())])
 
     def noting(
         self, iteration: Int[Array, ""], position: Float[Array, " size"], height: Array, wanted: Bool[Array, ""]
@@ -52,11 +51,11 @@ class Surrogate(NamedTuple):
         return -(_DEGREES_OF_FREEDOM + len(position)) / 2 * jnp.log1p(distance / _DEGREES_OF_FREEDOM)
 
 
-def fit_surrogate(by_chain: Any) -> Surrogate:
+def fit_surrogate(by_chain: Surrogate) -> Surrogate:
     """One for all chains, from theirs stacked in NumPy. Its share is 0 if the trials show no clear peak."""
     size = by_chain.centre.shape[-1]
     blank, upper = Surrogate.blank(size), np.triu_indices(size)
-    trials, heights = by_chain.trials.reshape(-1, size).astype(float), by_chain.heights.ravel().astype(float)
+    trials, heights = np.asarray(by_chain.trials, float).reshape(-1, size), np.asarray(by_chain.heights, float).ravel()
     # The lowest quarter is the noisiest, and the furthest from any quadratic.
     kept = np.argsort(-heights)[: np.isfinite(heights).sum() * 3 // 4]
     if len(kept) < _TRIALS_PER_COEFFICIENT * (1 + size + len(upper[0])):
@@ -77,5 +76,4 @@ def fit_surrogate(by_chain: Any) -> Surrogate:
     if peak @ peak > 4 * size:
         return blank
     root = scale @ axes / np.sqrt(curvatures)
-    fitted: Any = (mean + scale @ peak, root, np.linalg.inv(root), np.array(_SHARE))
-    return Surrogate(blank.trials, blank.heights, *fitted)
+    return Surrogate._make([*blank[:2], mean + scale @ peak, root, np.linalg.inv(root), np.array(_SHARE)])

@@ -1,18 +1,19 @@
 """Warm-up for the parameters, in Stan's manner: each chain tunes its step size at every sweep, and at the end of each
 of a series of growing windows, all chains pool their draws into one covariance. Nothing is tuned afterward."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 _FIRST_WINDOW, _LEAST_WARMUP = 12, 20
 
 
 class Tuning(NamedTuple):
-    averaging: Any  # blackjax's dual averaging state
+    averaging: PyTree  # blackjax's dual averaging state
     covariance: Float[Array, "size size"]
     sweeps: Float[Array, ""]
     moves: Float[Array, ""]
@@ -24,7 +25,7 @@ class Tuning(NamedTuple):
         return jnp.exp(self.averaging.log_step_size)
 
 
-def _dual_averaging(target: float) -> Any:
+def _dual_averaging(target: float) -> tuple[Callable, ...]:
     from blackjax.adaptation.step_size import dual_averaging_adaptation  # importing blackjax starts the JAX backend
 
     return dual_averaging_adaptation(target)
@@ -32,8 +33,8 @@ def _dual_averaging(target: float) -> Any:
 
 def restart(step_size: float, covariance: np.ndarray) -> Tuning:
     averaging = jax.tree.map(np.asarray, _dual_averaging(0.5)[0](step_size))
-    zeros: Any = (np.zeros(()), np.zeros(()), np.zeros(len(covariance)), np.zeros_like(covariance))
-    return Tuning(averaging, covariance, *zeros)  # type: ignore[arg-type]
+    zeros = (np.zeros(()), np.zeros(()), np.zeros(len(covariance)), np.zeros_like(covariance))
+    return Tuning._make([averaging, covariance, *zeros])
 
 
 def observe(
@@ -69,14 +70,14 @@ def window_ends(warmup: int) -> list[int]:
     return [*ends[1:], last, warmup]
 
 
-def pool(by_chain: Any, *, final: bool, random_walk: bool, least_step: float = 0.0) -> Tuning:
+def pool(by_chain: Tuning, *, final: bool, random_walk: bool, least_step: float = 0.0) -> Tuning:
     """One tuning for all chains, from theirs stacked in NumPy."""
-    covariance = by_chain.covariance[0].astype(float)
-    size, moves = len(covariance), by_chain.moves.sum()
+    covariance = np.asarray(by_chain.covariance[0], float)
+    size, moves = len(covariance), np.asarray(by_chain.moves).sum()
     step_size = max(float(np.exp(np.median(by_chain.averaging.log_step_size_avg))), 1e-30)
     if final:
         return restart(max(step_size, least_step), covariance)
-    estimate = by_chain.scatter.astype(float).sum(0) / by_chain.sweeps.sum()
+    estimate = np.asarray(by_chain.scatter, float).sum(0) / by_chain.sweeps.sum()
     if random_walk:
         # A slow chain has seen little of the posterior by itself, but the chains lie apart in it.
         estimate += np.cov(by_chain.mean.T, bias=True).reshape(size, size)
