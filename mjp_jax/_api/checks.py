@@ -32,9 +32,8 @@ def check_resolution(layout: Layout) -> None:
         if scale.largest * layout.clock.tick_length[-1] > FASTEST_RATE_PER_TICK:
             raise ValueError(
                 f"{layout.graph.describe(node)} has an exit rate of {scale.largest:.3g}, too fast to resolve over an "
-                "interval of "
-                f"{layout.duration:.3g}, and its jumps could explode in memory; check the units, shorten the interval, "
-                "or turn on float64"
+                f"interval of {layout.duration:.3g}, and its jumps could explode in memory; check the units, shorten "
+                "the interval, or turn on float64"
             )
 
 

@@ -57,10 +57,8 @@ def fit(
     """
     settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
     try:
-        stream, target = (
-            root_stream(key),
-            Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts),
-        )
+        stream = root_stream(key)
+        target = Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts)
         task = Task(stream, target.layout, settings)
         request = Request(task.layout, virtual, task=task, target=target)
         check_request(method, request)

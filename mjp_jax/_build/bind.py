@@ -15,7 +15,6 @@ from .._core.status import Fault, at_node, flag, flag_node
 from .._spec.virtual import VirtualJumps
 from .graph import blaming, padded
 from .layout import Layout
-from .subjects import Collected
 from .tables.evidence import make_observations
 from .tables.initial import make_initial
 from .tables.rates import exit_scales, function_rates, table_rates
@@ -34,7 +33,7 @@ def bind(
     nodes, collected = layout.models, layout.evidence
     scales = exit_scales(nodes)
 
-    families, words, initial_faults = [], _check_traced_evidence(layout, collected), []
+    families, words, initial_faults = [], _check_traced_evidence(layout), []
     for members in graph.families:
         first, calendars = members[0], [layout.calendar[node] for node in members]
         states, species = graph.spaces[first]
@@ -106,14 +105,12 @@ def _first_fault(
     return functools.reduce(jnp.maximum, [jnp.max(word) for word in by_node + words]).astype(jnp.int32)
 
 
-def _check_traced_evidence(layout: Layout, collected: Collected) -> list:
+def _check_traced_evidence(layout: Layout) -> list:
     words = []
-    for placed in collected.groups:
+    for placed in layout.evidence.groups:
         if is_traced(times := placed.marks.times):
-            elapsed, durations = (
-                times - layout.subjects.t_min[placed.subject],
-                layout.subjects.durations[placed.subject],
-            )
+            elapsed = times - layout.subjects.t_min[placed.subject]
+            durations = layout.subjects.durations[placed.subject]
             inside = (elapsed >= -1e-6 * durations) & (elapsed <= (1 + 1e-6) * durations)
             words.append(flag(~inside, Fault.BAD_EVIDENCE, placed.first_entry + np.arange(len(times))))
     return words

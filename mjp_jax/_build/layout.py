@@ -99,10 +99,8 @@ class Layout:
         if timeline.held is None or self.forecast_timeline is not None or not self.end.all():
             return np.ones(self.nodes, bool)
         xp, opens = namespace(timeline), np.isin(np.arange(len(timeline.tick)), timeline.first)
-        free = xp.cumsum((timeline.tick > xp.where(opens, 0, xp.roll(timeline.tick, 1))) & ~timeline.held[:, 0])[
-            timeline.last[:, -1]
-        ]
-        return xp.diff(free, prepend=0) > 0
+        free = (timeline.tick > xp.where(opens, 0, xp.roll(timeline.tick, 1))) & ~timeline.held[:, 0]
+        return xp.diff(xp.cumsum(free)[timeline.last[:, -1]], prepend=0) > 0
 
     @property
     def hidden_nodes(self) -> list[int]:
@@ -138,10 +136,8 @@ def _calendars(graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock
             numbers[key] = len(numbers) + 1
             xp, rows = namespace(times), len(times)
             if steps.subjects is None:
-                subject, row = (
-                    np.repeat(np.arange(len(subjects)), rows),
-                    xp.tile(xp.argsort(times, stable=True), len(subjects)),
-                )
+                subject = np.repeat(np.arange(len(subjects)), rows)
+                row = xp.tile(xp.argsort(times, stable=True), len(subjects))
             else:
                 with blaming(graph.describe(number)):
                     subject = subjects.of_rows(steps.subjects, rows, "Piecewise")
@@ -160,12 +156,9 @@ def make_layout(
     """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
     graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
-    everyone, duration = np.arange(len(subjects)), float(subjects.durations.max())
-    if (
-        any(isinstance(node.modulation, Smooth) for node in nodes)
-        and float_bits() == 32
-        and np.abs(subjects.t_max).max() > 2**12 * duration
-    ):
+    duration = float(subjects.durations.max())
+    smooth = any(isinstance(node.modulation, Smooth) for node in nodes)
+    if smooth and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:
         raise ValueError(
             "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, "
             "or use float64"
@@ -174,12 +167,8 @@ def make_layout(
     elapsed = []
     for placed in collected.groups:
         with blaming(placed.label):
-            times = placed.marks.times
-            elapsed.append(
-                subjects.elapsed(
-                    times if is_traced(times) else np.asarray(times, float), placed.subject, "the observation times"
-                )
-            )
+            times = placed.marks.times if is_traced(placed.marks.times) else np.asarray(placed.marks.times, float)
+            elapsed.append(subjects.elapsed(times, placed.subject, "the observation times"))
     traced = is_traced(elapsed)
     gaps = None
     if elapsed and not traced:
@@ -189,8 +178,7 @@ def make_layout(
     clock = Clock.spanning(duration, gaps)
     end = clock.to_ticks(subjects.durations)
 
-    empty = Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, graph.width)
-    parts = [empty]
+    parts = [Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, graph.width)]
     for placed, since_start in zip(collected.groups, elapsed, strict=True):
         marks, xp = placed.marks, namespace(since_start, placed.marks.forced, placed.marks.known)
         entry = placed.first_entry + np.arange(len(placed.subject)) if marks.log_likelihood is not None else 0
@@ -216,7 +204,7 @@ def make_layout(
     regular = clock.to_ticks(np.linspace(0, duration, cuts + 1)[1:-1])
     fixed = np.concatenate([clock.ticks[1:], regular]).astype(int)
     subject, which = np.nonzero(fixed < end[:, None])
-    breaks.append(Rows.of(everyone[subject], fixed[which], BREAK, graph.width))
+    breaks.append(Rows.of(subject, fixed[which], BREAK, graph.width))
 
     horizon = end
     if forecast and not traced and not collected.hazards and len(nodes) <= _MOST_NODES_FORECAST:

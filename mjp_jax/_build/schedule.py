@@ -25,14 +25,8 @@ def _children(parents: Sequence[Sequence[int]]) -> list[list[int]]:
 def blankets(parents: Sequence[Sequence[int]]) -> list[list[int]]:
     """Each node, followed by its parents, its children and their other parents."""
     children = _children(parents)
-    return [
-        list(
-            dict.fromkeys(
-                [node, *parents[node], *children[node], *(p for child in children[node] for p in parents[child])]
-            )
-        )
-        for node in range(len(parents))
-    ]
+    partners = [[other for child in own for other in parents[child]] for own in children]
+    return [list(dict.fromkeys([node, *own, *children[node], *partners[node]])) for node, own in enumerate(parents)]
 
 
 def colours(graph: Graph, nodes: Sequence[int]) -> dict[int, int]:

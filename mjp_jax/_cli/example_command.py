@@ -57,17 +57,10 @@ def _eyam(key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
         **sizes,
     )
     rates = np.exp(posterior.params)
-    summary = pd.concat(
-        [
-            summarise(rates, ["infection rate beta", "removal rate alpha"]),
-            summarise(254 * rates[..., :1] / rates[..., 1:], ["R0"]),
-        ]
-    )
-    return (
-        posterior,
-        summary,
-        {name: {"species": species, "evidence": evidence} for species, name in enumerate(["susceptible", "infected"])},
-    )
+    quantities = np.concatenate([rates, 254 * rates[..., :1] / rates[..., 1:]], -1)
+    summary = summarise(quantities, ["infection rate beta", "removal rate alpha", "R0"])
+    names = ["susceptible", "infected"]
+    return posterior, summary, {name: {"species": species, "evidence": evidence} for species, name in enumerate(names)}
 
 
 def run(options: argparse.Namespace) -> None:

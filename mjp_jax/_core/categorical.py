@@ -73,11 +73,7 @@ class Categorical(eqx.Module):
         return windows.log_weights.read(self.log_weights, row * self.width + column, wanted)
 
     def draw(
-        self,
-        windows: Windows,
-        row: Int[Array, "..."],
-        uniforms: Uniforms,
-        wanted: Wanted = None,
+        self, windows: Windows, row: Int[Array, "..."], uniforms: Uniforms, wanted: Wanted = None
     ) -> Int[Array, "..."]:
         column = jnp.minimum((uniforms[0] * self.width).astype(jnp.int32), self.width - 1)
         packed = windows.aliases.read(self.aliases, row * self.width + column, wanted)

@@ -217,9 +217,5 @@ def read_table(
         (row, *(record[position] for position in found))
         for row, record in _records(str(path), text, header_row, delimiter, header)
     ]
-    return Table(
-        str(path),
-        pd.DataFrame(rows, columns=["row", *range(len(columns))], dtype=object).set_index("row"),
-        delimiter,
-        notes,
-    )
+    cells = pd.DataFrame(rows, columns=["row", *range(len(columns))], dtype=object).set_index("row")
+    return Table(str(path), cells, delimiter, notes)

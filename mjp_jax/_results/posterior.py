@@ -81,11 +81,8 @@ class Posterior:
 
         def of(node: int) -> np.ndarray | None:
             states, size = graph.of_node(self.states, node), graph.spaces[node].states
-            return (
-                np.stack([sum((chain == state).mean(0) for chain in states) / len(states) for state in range(size)], -1)
-                if size
-                else None
-            )
+            shares = [sum((chain == state).mean(0) for chain in states) / len(states) for state in range(size)]
+            return np.stack(shares, -1) if size else None
 
         return _without_none(graph.by_name(of))
 
@@ -192,14 +189,11 @@ def assemble(description: Description, columns: Columns, structures: Structures 
         by_number = {}
         for index, batch in enumerate(description.batches):
             for place, subject in enumerate(batch):
-                arrays = (
-                    draws[f"ticks{index}",][:, :, place],
-                    draws[f"visits{index}",][:, :, place],
-                    jumps[:, :, subject],
-                )
+                ticks, visits = (draws[f"{name}{index}",][:, :, place] for name in ("ticks", "visits"))
+                interval = (description.t_min[subject], description.t_max[subject])
                 end = np.broadcast_to(description.end[subject], jumps.shape[:2])
                 by_number[subject] = as_path(
-                    graph, description.clock, (description.t_min[subject], description.t_max[subject]), *arrays, end
+                    graph, description.clock, interval, ticks, visits, jumps[:, :, subject], end
                 )
         paths = (
             {label: by_number[subject] for subject, label in enumerate(description.subjects)}

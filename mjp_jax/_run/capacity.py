@@ -65,12 +65,8 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
 
 
 def grow(capacity: Capacity, jumps: int, pieces: int) -> Capacity:
-    return Capacity(
-        *(
-            size if size >= needed else round_up(1.4 * needed)
-            for size, needed in zip(capacity, (jumps, pieces), strict=True)
-        )
-    )
+    pairs = zip(capacity, (jumps, pieces), strict=True)
+    return Capacity(*(size if size >= needed else round_up(1.4 * needed) for size, needed in pairs))
 
 
 def reuse(signature: Hashable, wanted: Capacity) -> Capacity:

@@ -35,12 +35,8 @@ def digest(*values: PyTree) -> str:
 def probe(values: PyTree) -> list[float]:
     """Values in a form that JSON keeps; of a long array, a few mixtures to which every element contributes."""
     flat = np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(values))])
-    flat = np.nan_to_num(
-        np.where(flat == 0, 0, np.sign(flat) * (200 + np.log(np.abs(np.where(flat == 0, 1, flat))))),
-        nan=-7,
-        posinf=1e3,
-        neginf=-1e3,
-    )
+    logs = np.where(flat == 0, 0, np.sign(flat) * (200 + np.log(np.abs(np.where(flat == 0, 1, flat)))))
+    flat = np.nan_to_num(logs, nan=-7, posinf=1e3, neginf=-1e3)
     if len(flat) > 4096:
         flat = np.add.reduceat(flat * (1 + np.arange(len(flat)) % 7 / 7), np.arange(0, len(flat), len(flat) // 2048))
     return flat.tolist()
@@ -55,12 +51,10 @@ def _probe_states(space: Space, salt: int) -> np.ndarray:
 
 
 def _at_probes(function: Callable, *arguments: np.ndarray) -> Array:
-    count = min(map(len, arguments), default=0)
-    return (
-        jax.vmap(lambda *each: jnp.asarray(function(*each)))(*(a[:count] for a in arguments))
-        if arguments
-        else function()
-    )
+    if not arguments:
+        return function()
+    count = min(map(len, arguments))
+    return jax.vmap(lambda *each: jnp.asarray(function(*each)))(*(a[:count] for a in arguments))
 
 
 def describe_problem(layout: Layout) -> Fingerprint:
@@ -97,13 +91,8 @@ def describe_problem(layout: Layout) -> Fingerprint:
         if marks.log_likelihood is not None and marks.known is None:
             rows = np.linspace(0, len(marks.values) - 1, min(len(marks.values), _MOST_ROWS_PROBED)).astype(int)
             (states,) = states_of([placed.node])
-            likelihoods.append(
-                _at_probes(
-                    marks.log_likelihood,
-                    np.repeat(marks.values[rows], len(states), 0),
-                    np.concatenate([states] * len(rows)),
-                )
-            )
+            pairs = np.repeat(marks.values[rows], len(states), 0), np.concatenate([states] * len(rows))
+            likelihoods.append(_at_probes(marks.log_likelihood, *pairs))
     if layout.subjects.labels is not None:
         data.append(layout.subjects.labels.values)
         computed.append(graph.by_name(layout.evidence.initial.__getitem__))

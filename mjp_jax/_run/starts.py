@@ -135,13 +135,8 @@ class Starter:
     def paths(self, stream: Stream, pilot: Pilot) -> Paths:
         """Paths [..., subject, chain]; call `pilot` first."""
         steps = pilot.jumps.sum() + self._layout.nodes * self._layout.rows_by_subject()[self._batch].max()
-        distinct = min(
-            self._chains,
-            max(
-                _LEAST_DISTINCT,
-                int(_WORK_BUDGET / (max(self._cost, self._particles * (not self._layout.graph.finite)) * steps)),
-            ),
-        )
+        cost = max(self._cost, self._particles * (not self._layout.graph.finite))
+        distinct = min(self._chains, max(_LEAST_DISTINCT, int(_WORK_BUDGET / (cost * steps))))
         parts, found = [], np.zeros((len(self._batch), 0), bool)
         # Searches can fail, so more are run until enough have not.
         while found.shape[1] < distinct or (

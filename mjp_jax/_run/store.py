@@ -76,11 +76,8 @@ def _widened(name: Name, part: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
     if part.shape[1:] == shape[1:]:
         return part
     fill = np.iinfo(part.dtype).max if str(name[0]).startswith("ticks") else 0
-    return np.pad(
-        part,
-        [(0, 0)] + [(0, full - size) for full, size in zip(shape[1:], part.shape[1:], strict=True)],
-        constant_values=fill,
-    )
+    widths = [(0, full - size) for full, size in zip(shape[1:], part.shape[1:], strict=True)]
+    return np.pad(part, [(0, 0), *widths], constant_values=fill)
 
 
 def _joined_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
@@ -228,24 +225,13 @@ class FolderStore:
     def add(self, chunk: Columns, count: int) -> None:
         name = f"draws-{self.draws:09d}.npz"
         self._write(name, lambda file: np.savez(file, *chunk.values()))
-        self._chunks.append(
-            {
-                "file": name,
-                "count": count,
-                "columns": [(column, part.shape, part.dtype.str) for column, part in chunk.items()],
-            }
-        )
+        columns = [(column, part.shape, part.dtype.str) for column, part in chunk.items()]
+        self._chunks.append({"file": name, "count": count, "columns": columns})
 
     def commit(self, snapshot: Snapshot) -> None:
-        header = json.dumps(
-            {
-                "iteration": snapshot.iteration,
-                "choices": snapshot.choices,
-                "chunks": self._chunks,
-                "names": list(snapshot.arrays),
-            }
-        )
-        self._write("state.npz", lambda file: np.savez(file, *snapshot.arrays.values(), header=header))
+        iteration, arrays, choices = snapshot
+        header = json.dumps({"iteration": iteration, "choices": choices, "chunks": self._chunks, "names": list(arrays)})
+        self._write("state.npz", lambda file: np.savez(file, *arrays.values(), header=header))
 
     def _parts(self, index: int, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         for chunk in self._chunks:

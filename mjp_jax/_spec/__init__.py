@@ -1,1 +1,1 @@
-"""What users write down: models, evidence, virtual jumps, methods and paths."""
+"""What users write down: models, evidence, virtual jumps and paths."""

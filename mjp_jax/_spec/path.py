@@ -73,16 +73,8 @@ class Path(eqx.Module):
         clock = Clock.spanning(duration, np.stack([elapsed[:-1], elapsed[1:]], 1))
         ticks = np.concatenate([clock.to_ticks(elapsed), np.full(padding, never())])
         states = np.concatenate([states, np.zeros((padding, *states.shape[1:]), np.int32)])
-        return Path(
-            ticks,
-            states,
-            np.int32(jumps),
-            clock.to_ticks(np.array(duration)),
-            clock,
-            float(times[0]),
-            float(t_max),
-            size,
-        )
+        end = clock.to_ticks(np.array(duration))
+        return Path(ticks, states, np.int32(jumps), end, clock, float(times[0]), float(t_max), size)
 
     def __getitem__(self, index: int | slice | np.ndarray | tuple) -> "Path":
         """Indexes the leading axes: `post.paths[chain, draw]`."""

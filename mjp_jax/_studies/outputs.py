@@ -26,11 +26,8 @@ _MOST_TRACES, _MOST_SUBJECTS, _MOST_ESTIMATES = 24, 6, 60
 
 def as_text(cell: str) -> str:
     """A cell that a spreadsheet will not run as a formula."""
-    return (
-        "'" + cell
-        if cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"-\d+(\.\d+)?", cell)
-        else cell
-    )
+    is_formula = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"-\d+(\.\d+)?", cell)
+    return "'" + cell if is_formula else cell
 
 
 def check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: bool) -> None:

@@ -64,10 +64,8 @@ class Scheme:
             raise ValueError(
                 "--state-set needs a code that is not a state, and the states that it stands for, such as 99=1,2,3"
             )
-        mistakes, entries = (
-            as_columns(_pairs(misclassify, "--misclassify"), "--misclassify"),
-            listed(exact_entry, "--exact-entry"),
-        )
+        mistakes = as_columns(_pairs(misclassify, "--misclassify"), "--misclassify")
+        entries = listed(exact_entry, "--exact-entry")
         if np.isin(mistakes, entries).any():
             raise ValueError(
                 "a state whose entry is exact cannot be misclassified; take it out of --misclassify or --exact-entry"

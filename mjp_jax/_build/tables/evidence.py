@@ -35,11 +35,8 @@ def _tabulate(function: Callable, values: Array, states: int) -> Float[Array, "r
     plain = jax.lax.stop_gradient(table(values, every))
     # A masked -inf still has a NaN gradient, so impossible states are evaluated as the best one.
     possible = plain != -jnp.inf
-    return jnp.where(
-        possible,
-        table(values, jnp.where(possible, every, jnp.argmax(plain, 1, keepdims=True).astype(jnp.int32))),
-        -jnp.inf,
-    )
+    safe = jnp.where(possible, every, jnp.argmax(plain, 1, keepdims=True).astype(jnp.int32))
+    return jnp.where(possible, table(values, safe), -jnp.inf)
 
 
 @eqx.filter_jit

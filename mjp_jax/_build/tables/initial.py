@@ -89,11 +89,9 @@ def make_initial(
     own = [by_subject[node] is not None for node in members]
     excused = None
     if lenient:
+        pairs = zip(flat, own, strict=True)
         excused = xp.concatenate(
-            [
-                xp.broadcast_to((table > 0).any(0) & (not mine), table.shape)
-                for table, mine in zip(flat, own, strict=True)
-            ]
+            [xp.broadcast_to((table > 0).any(0) & (not mine), table.shape) for table, mine in pairs]
         )
     steps = [
         [0] * len(graph.initial_parents[node]) if mine else strides(table.shape[:-1], 1)

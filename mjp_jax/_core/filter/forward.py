@@ -35,9 +35,7 @@ def forecast(
         return cross_gap(problem, gap, walkers, Proposal(thinning=thinning))[0]
 
     states = paths.state_at(positions(problem.nodes), jnp.minimum(paths.jumps, paths.capacity))[:, :, None]
-    shape = (1, len(first))
-    start = Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), None, paths)
-    walkers = repeat_appending(shared_max(last - first), cross, start)
+    walkers = repeat_appending(shared_max(last - first), cross, Walkers.at(states, record=paths))
     assert walkers.record is not None
     return walkers.record, Status.of(walkers.fault, walkers.record.jumps)
 

@@ -81,6 +81,11 @@ class Walkers(NamedTuple):
     cursors: Int[Array, "nodes lanes"] | None  # into the reference
     record: Paths | None  # of the only particle
 
+    @staticmethod
+    def at(states: NetworkState, cursors: Array | None = None, record: Paths | None = None) -> "Walkers":
+        """Of equal weight, and without faults."""
+        return Walkers(states, jnp.zeros(states.shape[2:]), jnp.zeros(states.shape[2:], jnp.int32), cursors, record)
+
 
 def _channel_rates(problem: Problem, gap: Gap, proposal: Proposal, member: Member, when: When, tick: Array) -> tuple:
     """The model's rates, the proposal's, and any hazard of the evidence."""

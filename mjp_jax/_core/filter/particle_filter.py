@@ -42,10 +42,8 @@ class Filter(NamedTuple):
         first, last = timeline.span(0, self.lanes.subject)
         step = index if self.parts is None else index // self.parts
         row = jnp.minimum(first + step, last)
-        start, stop = (
-            jnp.where(step > 0, take(timeline.tick, jnp.clip(first + step - 1, 0, last)), 0),
-            take(timeline.tick, row),
-        )
+        start = jnp.where(step > 0, take(timeline.tick, jnp.clip(first + step - 1, 0, last)), 0)
+        stop = take(timeline.tick, row)
         stream = self.lanes.stream.branch(0, index)
         gap = Gap(timeline, row, start, stop, self.lanes.subject, stream, particle, self.jump_limit)
         if self.parts is None:
@@ -162,15 +160,13 @@ def run_filter(filter_: Filter, history: int = 0) -> Run:
         states, cursors = jnp.where(particle == 0, paths.states[:, 0, :, None], states), jnp.zeros_like(paths.jumps)
     none = jnp.zeros(shape[1], jnp.int32)
     start = Run(
-        Walkers(states, jnp.zeros(shape), jnp.zeros(shape, jnp.int32), cursors, None),
-        *(
-            jnp.zeros(shape[1]),
-            flag((states < 0).any((0, 1, 2)), Fault.NAN_INITIAL),
-            none,
-            jnp.stack([none] * 2),
-            jnp.zeros((2, shape[1])),
-            states,
-        ),
+        Walkers.at(states, cursors),
+        jnp.zeros(shape[1]),
+        flag((states < 0).any((0, 1, 2)), Fault.NAN_INITIAL),
+        none,
+        jnp.stack([none] * 2),
+        jnp.zeros((2, shape[1])),
+        states,
         jnp.zeros((history, *shape), jnp.int16 if count < 2**15 else jnp.int32) if history else None,
         None if cursors is None else jnp.zeros((history, *cursors.shape), jnp.int32),
     )
@@ -206,14 +202,7 @@ def draw_path(filter_: Filter, run: Run, capacity: int) -> tuple[Paths, Bool[Arr
         return observe(problem, gap, walkers, reference), faithful
 
     states = _descend(run.first_states, first[None])
-    shape = (1, len(last))
-    start = Walkers(
-        states,
-        jnp.zeros(shape),
-        jnp.zeros(shape, jnp.int32),
-        run.walkers.cursors,
-        Paths.constant(states[:, :, 0], capacity),
-    )
+    start = Walkers.at(states, run.walkers.cursors, Paths.constant(states[:, :, 0], capacity))
     walkers, faithful = repeat_appending(gaps, replay, (start, jnp.ones(len(last), bool)))
     arrived = _agree(walkers.states, _descend(run.walkers.states, last[None]))[0]
     assert walkers.record is not None

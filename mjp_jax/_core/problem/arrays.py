@@ -43,9 +43,7 @@ class Timeline(NamedTuple):
     entry: Int[Array, " rows"]
     node: Int[Array, " rows"]
     forced: Bool[Array, " rows"] | None  # the node jumps exactly here
-    held: (
-        Bool[Array, "rows columns"] | None
-    )  # the node is seen not to jump; on a joint timeline, a column for each node
+    held: Bool[Array, "rows columns"] | None  # the node is seen not to jump; on a joint timeline, a column a node
     epoch: Int[Array, "rows calendars"] | None
     tick_length: Float[Array, " #rows"]
     boost: Float[Array, " rows"] | None  # extra virtual rate where evidence forces a jump into a short gap

@@ -59,14 +59,12 @@ class Likelihood(eqx.Module):
             # A masked -inf still has a NaN gradient, so idle points borrow the arguments of a real one.
             real = jnp.argmax(applies)
             row, state = jax.tree.map(lambda part: jnp.where(applies, part, part[real]), (row, state))
-        value_shape = self.values.shape[1:]
         values = self.values.reshape(len(self.values), -1)
         parts = [take(values, jnp.maximum(row, 0) * values.shape[1] + part) for part in range(values.shape[1])]
 
         def one(parts: list[Array], state: State) -> Float[Array, ""]:
-            return jnp.asarray(self.function(jnp.stack(parts).reshape(value_shape), jnp.stack(state)), float).reshape(
-                ()
-            )
+            value = jnp.stack(parts).reshape(self.values.shape[1:])
+            return jnp.asarray(self.function(value, jnp.stack(state)), float).reshape(())
 
         return jnp.where(applies, pointwise(one, parts, state), 0)
 

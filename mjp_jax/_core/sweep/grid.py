@@ -12,19 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import (
-    largest,
-    once,
-    pick,
-    positions,
-    row,
-    select,
-    shared_any,
-    shared_max,
-    smallest,
-    take,
-    with_row,
-)
+from ..lanes import largest, once, pick, positions, row, select, shared_any, shared_max, smallest, take, with_row
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, wait_in_ticks
 from ..problem.rates import Exits, When

@@ -10,15 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..lanes import (
-    largest,
-    log_total,
-    once,
-    positions,
-    select,
-    take,
-    with_row,
-)
+from ..lanes import largest, log_total, once, positions, select, take, with_row
 from ..problem.rates import State, where
 from ..resampling import draw_particle, resample
 from ..rng import Stream

@@ -67,10 +67,8 @@ class _Kernel(FitKernel):
         def once(index: Array, carry: tuple[Parameters, Drawn]) -> tuple[Parameters, Drawn]:
             state, drawn = carry
             position = self._propose(state, sweep.stream.branch(index))
-            (current, old_prior), (proposed, new_prior) = (
-                self.common.target(state.position),
-                self.common.target(position),
-            )
+            current, old_prior = self.common.target(state.position)
+            proposed, new_prior = self.common.target(position)
             batches = [
                 (own, lanes.branch(index), room)
                 for (own, _), lanes, room in zip(drawn, sweep.lanes, sweep.capacities, strict=True)
