@@ -84,7 +84,7 @@ def find_trouble(
     for rank, (_, name, index, draws) in enumerate(sorted(suspects, key=lambda suspect: -suspect.score)):
         if room <= 0 and rank >= _LEAST_RANKED:
             break
-        element = (..., *index)
+        element: tuple = (..., *index)
         series = _subset(draws, _MOST_DRAWS)[element]
         diagnosis, room = Diagnosis(series[None].astype(float)), room - max(series.size, 4096)
         if not diagnosis.varies[0]:
