@@ -4,6 +4,7 @@ import shutil
 
 import jax
 import numpy as np
+import pytest
 import reference
 import stored_runs
 from helpers import ROOT, assert_mean
@@ -57,6 +58,8 @@ def test_an_unfinished_fit(tmp_path):
     assert_mean(post.states[new], weights @ [answer.probabilities[0, 1] for answer in answers], 0.02)
 
 
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")  # the stored step size is far too long
 def test_an_unfinished_fit_of_counts(tmp_path):
     post, new = resume("fit-counts", stored_runs.fit_counts, tmp_path, 20, 500)
     assert post.method == "PMMH(guided=True, particles=32)"
