@@ -39,6 +39,7 @@ def test_run_inference_algorithm_under_vmap_with_traced_rates_and_times():
         assert_mean(one_hot(states[scales == scale], 3), answer.probabilities[0], 0.01)
 
 
+@pytest.mark.ci
 def test_geweke_on_a_network_with_conjugate_updates():
     """Redrawing data, paths and rates in turn must keep the prior: Gamma(3, 2) rates, with paths to match."""
     times, shape, rate = np.array([0.5, 1.0, 1.5]), 3.0, 2.0
@@ -184,7 +185,11 @@ def test_the_marginal_likelihood_and_its_gradient_under_stiff_rates():
 
 @pytest.mark.parametrize(
     "method",
-    [mjp.FFBS(), mjp.PGAS(4), mjp.ParticleGibbs(4), mjp.SMC(4), mjp.ConditionalSMC(4)],
+    [
+        mjp.FFBS(),
+        mjp.PGAS(4),
+        *(pytest.param(kind(4), marks=pytest.mark.ci) for kind in (mjp.ParticleGibbs, mjp.SMC, mjp.ConditionalSMC)),
+    ],
     ids=lambda m: type(m).__name__,
 )
 def test_path_kernels_export_for_cuda(method):

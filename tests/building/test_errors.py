@@ -92,7 +92,6 @@ CASES = [
     ),
     (lambda: fit(lambda p: (mjp.MJP(np.exp(p) * np.array(FLIP), 0), None)), "build failed.*jax.numpy"),
     (lambda: fit(log_prior=lambda p: -np.square(p)), "log_prior failed.*jax.numpy"),
-    (lambda: fit(lambda p: (mjp.MJP(p * np.array(FLIP), 0), mjp.Exact([1], [1]))), "impossible.*change init"),
     (lambda: mjp.Cohort([2, 1], None, initial=BY_LABEL), "initial is indexed by the subjects.*loc"),
     (lambda: sample(evidence=mjp.Cohort([2, 1], None), t_max=BY_LABEL + 1), "t_max is indexed by the subjects"),
     (lambda: sample(evidence=mjp.Cohort([1, 2], None), t_max=BY_LABEL + 1, at=[0, 1.5]), r"subject 2.*\[1, 1\] is 1.5"),
@@ -119,6 +118,12 @@ def test_impossible_evidence_names_the_observation(method):
     ]:
         with pytest.raises(mjp.ImpossibleEvidenceError, match=f"observation {where} in Exact"):
             sample(one_way, mjp.Exact(times, states), method=method)
+
+
+@pytest.mark.ci
+def test_evidence_that_is_impossible_at_init():
+    with pytest.raises(ValueError, match=r"impossible.*change init"):
+        fit(lambda p: (mjp.MJP(p * np.array(FLIP), 0), mjp.Exact([1], [1])))
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -150,7 +150,7 @@ def test_a_weight_of_zero_is_never_chosen(count):
 
 
 @pytest.mark.parametrize("rare", [1e-5, 1e-8, 1e-11])
-@pytest.mark.parametrize("others", [[1.0], [0, 1, 0.3], [1.0] * 40])
+@pytest.mark.parametrize("others", [[1.0], [0, 1, 0.3], pytest.param([1.0] * 40, marks=pytest.mark.ci)])
 def test_a_rare_jump_has_its_chance_wherever_it_stands(rare, others):
     # Uniforms spaced evenly in their logarithm, each standing for the stretch below it.
     edges = np.geomspace(2.0**-48, 1, 400_001)

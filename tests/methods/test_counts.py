@@ -57,6 +57,7 @@ def test_lotka_volterra_as_two_nodes():
 
 
 @pytest.mark.parametrize("method", [None, pytest.param(mjp.PGAS(16), marks=pytest.mark.slow)], ids=["chosen", "PGAS"])
+@pytest.mark.ci
 def test_an_exact_count_from_10_to_60_by_reactions_with_the_same_change(method):
     changes, rates = [[1], [1], [-1]], lambda c: [8.0 + 0 * c[0], 0.2 * c[0], 1.0 * c[0]]
     sizes = (
@@ -105,6 +106,7 @@ def test_an_epidemic_of_a_few_hundred(kind):
         assert_mean(np.exp(estimates - log_likelihood)[:, None], 1.0, 0.04)
 
 
+@pytest.mark.ci
 def test_the_filter_s_estimate_for_eyam_is_unbiased():
     model, evidence, t_max, _ = mjp.examples.eyam()
     estimates = jax.vmap(lambda key: mjp.particle_log_likelihood(key, model, evidence, t_max, particles=512))(
@@ -136,6 +138,21 @@ def test_a_partial_count_at_the_time_of_an_observed_jump():
     evidence = [mjp.Exact([0.5], [49], species=[0]), mjp.ObservedPath([0, 0.5], [[50, 1], [49, 2]])]
     expected = np.log(0.6) - 0.5 * (0.6 + 1) - 0.5 * (0.012 * 98 + 2)
     assert mjp.particle_log_likelihood(KEY, model, evidence, 1.0, particles=2) == pytest.approx(expected, abs=1e-4)
+
+
+def test_pmmh_on_a_rate_of_arrivals():
+    def build(log_odds):
+        model = mjp.ReactionNetwork([[1]], lambda counts: 4 * jax.nn.sigmoid(log_odds)[None], [0])
+        return model, mjp.Noisy([2.0], [[5.0]], near)
+
+    options = {"method": mjp.PMMH(16), "chains": 16, "draws": 600, "warmup": 150, "at": [1.5]}
+    post = mjp.fit(KEY, build, 2.0, init=0.0, log_prior=lambda log_odds: -(log_odds**2) / 2, **options)
+    grid, counts = np.linspace(-6, 6, 121)[:, None], np.arange(30)
+    weights = stats.poisson.pmf(counts, 8 / (1 + np.exp(-grid))) * np.exp(near(5, counts[:, None]) - grid**2 / 2)
+    weights /= weights.sum()
+    assert_mean(post.params, (weights * grid).sum(), 0.03)
+    assert_mean(post.params**2, (weights * grid**2).sum(), 0.04)
+    assert_mean(post.states, 0.75 * (weights * counts).sum(), 0.05)
 
 
 def test_simulation_grows_its_buffer():

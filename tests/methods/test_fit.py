@@ -70,7 +70,7 @@ def noisy_posterior():
     return grid, *quadrature(grid, answer_at)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=NAMES)
+@pytest.mark.parametrize("method", [*METHODS[:3], pytest.param(METHODS[3], marks=pytest.mark.ci)], ids=NAMES)
 @pytest.mark.filterwarnings("error:the chains disagree")
 def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monkeypatch):
     calls, advance = [], runner.advance

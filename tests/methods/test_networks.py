@@ -71,6 +71,7 @@ def test_a_cyclic_network(options):
 
 
 @pytest.mark.parametrize("method", [mjp.PGAS(5), pytest.param(mjp.FFBS(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.ci
 def test_a_table_too_large_for_the_cache(method):
     size, random = 26, np.random.default_rng(1)
     assert size**3 > _CELLS_IN_CACHE
@@ -197,6 +198,7 @@ def test_a_gene_and_the_protein_that_represses_it(method):
     assert_mean(post.jumps["gene"] + post.jumps["protein"], answer.jumps.sum(), 0.05)
 
 
+@pytest.mark.ci
 def test_the_paper_s_toy_whose_observed_node_is_faster_than_the_uniformization():
     model, evidence, t_max, _ = mjp.examples.toy()
     post = mjp.sample(KEY, model, evidence, t_max, at=[0.3, 0.7], method=mjp.PGAS(2), virtual=mjp.Uniformization(20.0))

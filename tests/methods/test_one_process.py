@@ -199,6 +199,7 @@ def test_no_evidence_gives_the_prior():
     assert_matches(post, reference.solve([0, 1, 0], generator(RATES), [], 2.0, AT))
 
 
+@pytest.mark.ci
 def test_ten_thousand_observations():
     times = np.sort(np.random.default_rng(0).uniform(0, 20, 10_000))
     values = np.random.default_rng(1).normal(1 + np.sin(times), 6)
@@ -236,6 +237,7 @@ def test_many_states_with_forbidden_transitions(method):
 @pytest.mark.parametrize(
     "method", [mjp.FFBS(), pytest.param(mjp.PGAS(3), marks=pytest.mark.slow)], ids=["FFBS", "PGAS"]
 )
+@pytest.mark.ci
 def test_a_dense_table_whose_rates_change(method):
     rates, at = np.random.default_rng(0).gamma(0.5, size=(7, 7)) * (1 - np.eye(7)), [0.3, 1.2]
     model = mjp.MJP(rates, 0, modulation=mjp.Piecewise([0.8], [rates.T]))

@@ -46,6 +46,7 @@ def test_an_unfinished_sample(tmp_path):
         assert_mean(post.jumps[node][new], answer.jumps[matrix > 0].sum(), 0.1)
 
 
+@pytest.mark.ci
 def test_an_unfinished_fit(tmp_path):
     post, new = resume("fit", stored_runs.fit, tmp_path, 21, 500)
     assert post.method == "MarginalNUTS()"
