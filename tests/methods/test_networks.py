@@ -216,6 +216,7 @@ def read_network(name):
     return mjp.CTBN(nodes, {node["name"]: node["parents"] for node in content["nodes"]}), content
 
 
+@pytest.mark.ci
 def test_the_published_answers_for_ctbn_xyz():
     model, _ = read_network("ctbn_xyz.json")
     evidence = {}
@@ -240,6 +241,7 @@ def test_the_published_answers_for_ctbn_xyz():
     assert_mean(post.statistic, 42.5293, 0.05)
 
 
+@pytest.mark.ci
 def test_the_prior_marginals_of_ctbn_drug():
     model, content = read_network("ctbn_drug.json")
     # Evidence that says nothing, at the end, makes the Gibbs sampler do the work, and not the forecast.
