@@ -57,7 +57,7 @@ def cyclic_network():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"method": mjp.FFBS()},
         {"method": mjp.PGAS(3), "order": "random", "virtual": {"A": mjp.Homogeneous(2), "C": mjp.Uniformization(9)}},
         pytest.param({"method": mjp.ConditionalSMC(8)}, marks=pytest.mark.slow),
     ],
@@ -71,6 +71,7 @@ def test_a_cyclic_network(options):
 
 
 @pytest.mark.parametrize("method", [mjp.PGAS(5), pytest.param(mjp.FFBS(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.ci
 def test_a_table_too_large_for_the_cache(method):
     size, random = 26, np.random.default_rng(1)
     assert size**3 > _CELLS_IN_CACHE
@@ -107,6 +108,7 @@ def test_jointly_constrained_nodes_updated_together():
         {name: mjp.Exact([3.0], [int(name == "F")]) for name in names},
         3.0,
         at=[1.0, 2.0],
+        method=mjp.FFBS(),
         chains=64,
         draws=2500,
         warmup=300,
@@ -126,7 +128,14 @@ def test_jointly_constrained_nodes_updated_together():
 
     stuck = mjp.CTBN(nodes | {"A": mjp.MJP(0 * free, 0)}, {child: [parent] for child, parent in before.items()})
     with pytest.raises(mjp.ImpossibleEvidenceError, match=r"node '[A-F]'"):
-        mjp.sample(KEY, stuck, {name: mjp.Exact([3.0], [int(name == "F")]) for name in names}, 3.0, chains=64)
+        mjp.sample(
+            KEY,
+            stuck,
+            {name: mjp.Exact([3.0], [int(name == "F")]) for name in names},
+            3.0,
+            method=mjp.FFBS(),
+            chains=64,
+        )
 
 
 def test_nodes_of_one_round_are_conditionally_independent():
@@ -150,7 +159,9 @@ def test_nodes_of_one_round_are_conditionally_independent():
 def test_a_hub_with_many_children():
     names, rates = [f"leaf{i}" for i in range(6)], np.array([[[0, 0.5], [2.0, 0]], [[0, 2.0], [0.5, 0]]])
     model = mjp.CTBN({"hub": mjp.MJP(rates[0], 0)} | {n: mjp.MJP(rates, 0) for n in names}, {n: ["hub"] for n in names})
-    post = mjp.sample(KEY, model, {n: mjp.Exact([1.0], [1]) for n in names[:4]}, 1.5, at=[0.5, 1.4], draws=400)
+    post = mjp.sample(
+        KEY, model, {n: mjp.Exact([1.0], [1]) for n in names[:4]}, 1.5, at=[0.5, 1.4], method=mjp.FFBS(), draws=400
+    )
     joint = Joint(hub=2, **dict.fromkeys(names, 2))
     moves = {n: joint.moves(n, lambda s, to, n=n: rates[0 if n == "hub" else s["hub"]][s[n], to]) for n in joint.sizes}
     factors = [(1.0, joint.values(lambda s: all(s[n] for n in names[:4])))]
@@ -187,6 +198,7 @@ def test_a_gene_and_the_protein_that_represses_it(method):
     assert_mean(post.jumps["gene"] + post.jumps["protein"], answer.jumps.sum(), 0.05)
 
 
+@pytest.mark.ci
 def test_the_paper_s_toy_whose_observed_node_is_faster_than_the_uniformization():
     model, evidence, t_max, _ = mjp.examples.toy()
     post = mjp.sample(KEY, model, evidence, t_max, at=[0.3, 0.7], method=mjp.PGAS(2), virtual=mjp.Uniformization(20.0))
@@ -204,6 +216,7 @@ def read_network(name):
     return mjp.CTBN(nodes, {node["name"]: node["parents"] for node in content["nodes"]}), content
 
 
+@pytest.mark.ci
 def test_the_published_answers_for_ctbn_xyz():
     model, _ = read_network("ctbn_xyz.json")
     evidence = {}
@@ -215,16 +228,26 @@ def test_the_published_answers_for_ctbn_xyz():
                 end = stretch.time.iloc[-1] if len(seen) < len(stretch) else None
                 evidence.setdefault(node, []).append(mjp.ObservedPath(seen.time, seen.state, end=end))
     post = mjp.sample(
-        KEY, model, evidence, 20.0, draws=150, warmup=50, statistic=lambda path: path["Y"].transition_counts()[0, 1]
+        KEY,
+        model,
+        evidence,
+        20.0,
+        method=mjp.FFBS(),
+        draws=150,
+        warmup=50,
+        statistic=lambda path: path["Y"].transition_counts()[0, 1],
     )
     assert_mean(post.dwell["Y"][..., 1], 8.1538, 0.01)
     assert_mean(post.statistic, 42.5293, 0.05)
 
 
+@pytest.mark.ci
 def test_the_prior_marginals_of_ctbn_drug():
     model, content = read_network("ctbn_drug.json")
     # Evidence that says nothing, at the end, makes the Gibbs sampler do the work, and not the forecast.
-    post = mjp.sample(KEY, model, {"eat": mjp.InSet([6.0], [[0, 1]])}, 6.0, at=[1, 3, 6], draws=500, warmup=400)
+    post = mjp.sample(
+        KEY, model, {"eat": mjp.InSet([6.0], [[0, 1]])}, 6.0, at=[1, 3, 6], method=mjp.FFBS(), draws=500, warmup=400
+    )
     for index, marginals in enumerate(content["prior_marginals_computed_here"].values()):
         for node, expected in marginals.items():
             assert_mean(one_hot(post.states[node][:, :, index], len(expected)), np.array(expected), 0.02)
