@@ -1,5 +1,6 @@
 """Tables of weights that are read and sampled at a cost independent of their width (Walker's alias method)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -75,10 +76,13 @@ class Categorical(eqx.Module):
     def draw(
         self, windows: Windows, row: Int[Array, "..."], uniforms: Uniforms, wanted: Wanted = None
     ) -> Int[Array, "..."]:
-        column = jnp.minimum((uniforms[0] * self.width).astype(jnp.int32), self.width - 1)
-        packed = windows.aliases.read(self.aliases, row * self.width + column, wanted)
-        bits = chance_bits(self.width)
-        return jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
+        return draw_alias(lambda cell: windows.aliases.read(self.aliases, cell, wanted), row, self.width, uniforms)
+
+
+def draw_alias(read: Callable[[Array], Array], row: Int[Array, "..."], width: int, uniforms: Uniforms) -> Array:
+    column = jnp.minimum((uniforms[0] * width).astype(jnp.int32), width - 1)
+    packed, bits = read(row * width + column), chance_bits(width)
+    return jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
 
 
 def chance_bits(width: int) -> int:

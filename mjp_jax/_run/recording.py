@@ -157,11 +157,8 @@ class Recorder(eqx.Module):
         record: dict[str, Any] = {"jumps": paths.jumps.T}
         for index, family in enumerate(problem.families):
             if family.states:
-                times = jax.lax.map(
-                    lambda node, f=family: dwell(paths, node, f.states, problem.ruler, end),
-                    jnp.array(family.nodes, jnp.int32),
-                )
-                record[f"dwell{index}"] = jnp.swapaxes(times, 0, 1)
+                nodes = slice(family.nodes[0], family.nodes[-1] + 1)
+                record[f"dwell{index}"] = dwell(paths, nodes, family.states, problem.ruler, end)
         if self.statistic is not None:
             record["statistic"] = self.statistic(paths, end)
         return record

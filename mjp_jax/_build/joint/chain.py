@@ -16,7 +16,7 @@ from ..._core.problem.rates import FunctionRates, When
 from ..._core.status import CHANNELS_PER_NODE, Fault
 from ..faults import raise_on_fault
 from ..layout import Layout
-from ..tables.rates import _by_epoch
+from ..tables.rates import rates_by_epoch
 from .space import distinct, gap_lengths, joint_space
 
 Logs = Float[np.ndarray, "stages states"]
@@ -170,7 +170,7 @@ def _rates(stages: Stages, problem: Problem, node: int, rows: np.ndarray) -> Flo
     graph, row = layout.graph, rows.reshape(-1, *[1] * len(stages.space.sizes))
     own, *parents = (stages.space.along_axes(each, rows) for each in (node, *graph.parents[node]))
     if layout.tabulated[node]:
-        table = _by_epoch(layout.models[node])
+        table = rates_by_epoch(layout.models[node])
         table = table.reshape(
             len(table), *(graph.spaces[parent].states for parent in graph.parents[node]), *table.shape[2:]
         )

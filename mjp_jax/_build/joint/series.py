@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..._arrays import float_bits
 from ..._core.joint.product import Product, ProductSteps, Values, copies, cross_stage
 from ..._core.joint.walk import ListedSteps
-from ..tables.alias import _alias_table
+from ..tables.alias import alias_table
 from .chain import Chain, Logs, log
 
 _ELEMENTS_AT_ONCE = 2**18
@@ -148,7 +148,7 @@ class ListedSeries(Series):
         for part in np.array_split(np.arange(count), min(count, -(-aliases[:count].size // _ELEMENTS_AT_ONCE))):
             logs = self._weigh(part, self._messages[np.minimum(part + 1, last[part])], self._messages[last[part]])
             weights = np.exp(logs - np.maximum(self._messages[part, None], np.finfo(float).min))
-            table = _alias_table(weights.swapaxes(0, 1).reshape(options, -1))
+            table = alias_table(weights.swapaxes(0, 1).reshape(options, -1))
             aliases[part] = table.T.reshape(len(part), states, options)
         moves = np.pad(self._targets - np.arange(states) + states, [(1, 0), (0, 0)]).T
         ends = self.by_position((self.following[self.stage] - np.arange(count)) * states)

@@ -20,7 +20,7 @@ def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = 
         if excused is not None:
             aliases: HostOrTraced = np.zeros(weights.shape, np.int32)
         else:
-            aliases = _alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
+            aliases = alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
     return Categorical(weights.sum(1), weights.reshape(-1), log_weights.reshape(-1), aliases.reshape(-1), width, span)
 
 
@@ -35,7 +35,7 @@ def _scan(step: Callable, carry: PyTree, length: int) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
-def _alias_table(weights: HostOrTraced) -> HostOrTraced:
+def alias_table(weights: HostOrTraced) -> HostOrTraced:
     """Pairs each light column with a heavy one, sweeping through both kinds in order, for all rows at once.
 
     Both argument and result are [column, row]. A column of zero weight is never kept and is never an alias,

@@ -41,7 +41,7 @@ def _table(node: Node) -> HostOrTraced:
     return node.rates
 
 
-def _by_epoch(node: Node) -> HostOrTraced:
+def rates_by_epoch(node: Node) -> HostOrTraced:
     """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
     rates, factors = _table(node), _factors(node)
     xp, states = namespace(rates, factors), rates.shape[-1]
@@ -57,7 +57,7 @@ def _table_key(node: Node) -> tuple[int, int]:
 
 
 def _exit_scale(node: Node) -> ExitScale:
-    rates = _by_epoch(node)
+    rates = rates_by_epoch(node)
     xp = namespace(rates)
     rates = rates if xp is np else jax.lax.stop_gradient(rates)
     exits = rates.sum(-1)
@@ -87,7 +87,7 @@ def table_rates(
     nodes: Sequence[Node], calendars: Sequence[int], typical: Sequence[HostOrTraced], lenient: bool
 ) -> TableRates:
     """Nodes that were given the same rates share one table."""
-    tables = {key: _by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
+    tables = {key: rates_by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
     xp, states = namespace(tables), _table(nodes[0]).shape[-1]
     rows = {key: table.size // states for key, table in tables.items()}
     first_row = dict(zip(rows, np.cumsum([0, *rows.values()]), strict=False))

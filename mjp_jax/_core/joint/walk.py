@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..categorical import chance_bits, chance_code
+from ..categorical import draw_alias
 from ..lanes import once, row, shared_any, take, with_row
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, record_change, repeat_appending
@@ -30,11 +30,7 @@ class ListedSteps(eqx.Module):
     states: int = eqx.field(static=True)
 
     def choose(self, cell: Int[Array, " lanes"], stream: Stream, step: Int[Array, ""]) -> Int[Array, " lanes"]:
-        uniforms = stream.uniforms(step)
-        column = jnp.minimum((uniforms[0] * self.options).astype(jnp.int32), self.options - 1)
-        packed = take(self.aliases, cell * self.options + column)
-        bits = chance_bits(self.options)
-        option = jnp.where(chance_code(uniforms[1], bits) < (packed & ((1 << bits) - 1)), column, packed >> bits)
+        option = draw_alias(lambda entry: take(self.aliases, entry), cell, self.options, stream.uniforms(step))
         position, state = split_cell(cell, self.states)
         return jnp.where(option == 0, self.states * self.options + position, state * self.options + option)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..lanes import UNROLL_LIMIT, Tree, largest, positions, row, select, shared_max, take
+from ..lanes import UNROLL_LIMIT, Tree, largest, positions, select, shared_max, take
 from ..status import Status
 from .arrays import Ruler
 
@@ -152,24 +152,26 @@ def repeat_appending(count: Int[Array, ""], body: Callable, start: Tree) -> Tree
 
 
 def dwell(
-    paths: Paths, node: Int[Array, ""], states: int, ruler: Ruler, end: Int[Array, " lanes"]
-) -> Float[Array, "lanes states"]:
+    paths: Paths, nodes: slice, states: int, ruler: Ruler, end: Int[Array, " lanes"]
+) -> Float[Array, "lanes nodes states"]:
     """Time in each state, added up jump by jump, so that the rounding does not depend on the capacity."""
-    ticks, visited = row(paths.ticks, node), row(paths.states, node)
-    lanes = ticks.shape[-1]
-    few = states <= UNROLL_LIMIT
+    count, _, lanes = paths.ticks[nodes].shape
+    few, in_ticks = states <= UNROLL_LIMIT, len(ruler.ticks) == 1
+
+    def at(array: Array, slot: Array) -> Array:
+        return lax.dynamic_index_in_dim(array[nodes], slot, 1, keepdims=False, allow_negative_indices=False)
 
     def add(slot: Array, sums: Array) -> Array:
-        start, stop = (jnp.minimum(row(ticks, slot + step), end) for step in (0, 1))
-        if len(ruler.ticks) == 1:
-            duration = ruler.to_elapsed(stop - start)
-        else:
-            duration = ruler.to_elapsed(stop) - ruler.to_elapsed(start)
-        state = row(visited, slot)[0]
+        start, stop = (jnp.minimum(at(paths.ticks, slot + step), end) for step in (0, 1))
+        duration = stop - start if in_ticks else ruler.to_elapsed(stop) - ruler.to_elapsed(start)
+        state = at(paths.states, slot)[:, 0]
         if few:
-            return sums + jnp.where(positions(states) == state, duration, 0)
-        return sums.at[jnp.arange(lanes) * states + state].add(duration, unique_indices=True, mode="promise_in_bounds")
+            return sums + jnp.where(positions(states, 2) == state, duration, 0)
+        cell = (jnp.arange(lanes) * count + positions(count)) * states + state
+        return sums.at[cell].add(duration, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    count = jnp.minimum(shared_max(row(paths.jumps, node)), paths.capacity) + 1
-    sums = lax.fori_loop(0, count, add, jnp.zeros((states, lanes) if few else lanes * states))
-    return sums.T if few else sums.reshape(lanes, states)
+    slots = jnp.minimum(shared_max(paths.jumps[nodes]), paths.capacity) + 1
+    zeros = jnp.zeros((states, count, lanes) if few else lanes * count * states, int if in_ticks else float)
+    sums = lax.fori_loop(0, slots, add, zeros)
+    sums = sums.T if few else sums.reshape(lanes, count, states)
+    return ruler.to_elapsed(sums) if in_ticks else sums
