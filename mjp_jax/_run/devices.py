@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._core.lanes import Tree
 
@@ -55,16 +55,15 @@ def _mesh() -> Mesh:
 
 
 def _place(tree: PyTree, spec: PartitionSpec) -> PyTree:
-    def put(leaf: PyTree) -> PyTree:
-        if not eqx.is_array(leaf):
-            return leaf
-        sharding = NamedSharding(_mesh(), spec)
-        if jax.process_count() == 1:
-            return jax.device_put(leaf, sharding)
+    (arrays, static), sharding = eqx.partition(tree, eqx.is_array), NamedSharding(_mesh(), spec)
+    if jax.process_count() == 1:
+        return eqx.combine(jax.device_put(arrays, sharding), static)
+
+    def put(leaf: ArrayLike) -> jax.Array:
         host = np.asarray(leaf)
         return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
 
-    return jax.tree.map(put, tree)
+    return eqx.combine(jax.tree.map(put, arrays), static)
 
 
 def scatter(by_block: PyTree) -> PyTree:

@@ -294,7 +294,7 @@ def test_impossible_evidence_is_named(route):
 def test_evidence_that_contradicts_a_seen_path_is_impossible():
     evidence = {"Y": [mjp.ObservedPath([0, 1], [0, 1]), mjp.Exact([0.5], [1])]}
     model = mjp.CTBN({"X": mjp.MJP(FLIP, 0), "Y": mjp.MJP([FLIP, 3 * FLIP], 0)}, {"Y": ["X"]})
-    with pytest.raises(mjp.ImpossibleEvidenceError, match="at time 0.5 in Exact"):
+    with pytest.raises(mjp.ImpossibleEvidenceError, match=r"at time 0\.5 in Exact"):
         mjp.sample(KEY, model, evidence, 2)
 
 

@@ -83,7 +83,7 @@ class Walk(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def draw(self, lanes: Lanes, room: int) -> Trail:
-        # Both loops carry values from one turn to the next so as to part gathers from arithmetic, which then vectorises.
+        # Both loops carry values to the next turn so as to part gathers from arithmetic, which then vectorises.
         def advance(loop: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             slot, cell, choice, cells = loop
             cell = once(self.step.follow(cell, choice))
