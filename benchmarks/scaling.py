@@ -44,7 +44,7 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
 
     def run(count):
         began = time.perf_counter()
-        method = mjp.PGAS(particles) if particles else None
+        method = mjp.PGAS(particles) if particles else mjp.FFBS() if states <= 12 else mjp.PGAS(5)
         post = mjp.sample(
             jax.random.key(0), model, evidence, t_max, at=[], chains=chains, draws=count, warmup=0, method=method
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Times, is_traced
+from .._arrays import HostOrTraced, Times, is_traced
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.joint.messages import Messages, OutOfReach
@@ -69,7 +69,8 @@ def marginal_log_likelihood(
 
 
 @eqx.filter_jit
-def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
+def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[HostOrTraced, Array]:
+    """The posterior [row, joint state, subject], and a fault word."""
     bridges = make_bridges(problem, plan)
     probabilities = marginal.smoothed(bridges.model, plan.batches[0], bridges.log_alphas[0])
     return probabilities, jnp.maximum(bridges.fault, problem.fault)
@@ -106,8 +107,8 @@ def state_probabilities(
         by_row, fault = _smoothed(problem, make_plan(layout, (np.arange(len(first), dtype=np.int32),)))
         if not is_traced(fault):
             raise_on_fault(layout, int(fault))
-        joint = jnp.where(fault > 0, jnp.nan, by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject])
-        joint = joint if is_traced(joint) else np.asarray(joint, float)
+        by_row = jnp.where(fault > 0, jnp.nan, by_row) if is_traced(fault) else np.asarray(by_row, float)
+        joint = by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject]
     else:
         messages.raise_if_impossible()
         stages = messages.series.chain.stages

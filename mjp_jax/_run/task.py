@@ -8,6 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from .._arrays import Times, is_traced, whole_number
 from .._build.faults import raise_on_fault
@@ -64,16 +65,16 @@ class Task:
         return max(map(len, self.batches))
 
     @functools.cached_property
-    def jump_limit(self) -> np.ndarray:
+    def jump_limit(self) -> Int[Array, ""]:
         lanes = self.settings.chains * self.widest_batch
-        return np.asarray(sizing.Footprint.of(self.layout, lanes, 0, 0).jump_limit(self.settings.memory_limit))
+        return jax.device_put(sizing.Footprint.of(self.layout, lanes, 0, 0).jump_limit(self.settings.memory_limit))
 
     @functools.cached_property
     def starters(self) -> list[Starter]:
-        problem = search_problem(self.layout)
+        problem, limit = search_problem(self.layout), np.asarray(self.jump_limit)
         raise_on_fault(self.layout, int(problem.fault))
         return [
-            Starter(self.layout, problem, batch, self.settings.chains, self.jump_limit, self.settings.memory_limit)
+            Starter(self.layout, problem, batch, self.settings.chains, limit, self.settings.memory_limit)
             for batch in self.batches
         ]
 

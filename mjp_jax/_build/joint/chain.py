@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.problem.arrays import Problem
-from ..._core.problem.initial import TableInitial
 from ..._core.problem.observations import TableObservations
-from ..._core.problem.rates import FunctionRates, When
+from ..._core.problem.rates import Handle, Rates, When
 from ..._core.status import CHANNELS_PER_NODE, Fault
 from ..faults import raise_on_fault
 from ..layout import Layout
@@ -29,7 +28,7 @@ def log(values: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _evaluate(rates: FunctionRates, calendar: Array, when: When, states: Int[Array, "nodes points"]) -> Array:
+def _evaluate(rates: Rates, calendar: Handle, when: When, states: Int[Array, "nodes points"]) -> Array:
     return rates.at(calendar, when, [(parent,) for parent in states[1:]], (states[0],)).bounds.T
 
 
@@ -129,9 +128,8 @@ class Chain:
         logs, subject = np.zeros((len(rows), *space.sizes)), np.arange(len(rows)).reshape(-1, *[1] * len(space.sizes))
         for node, (family, member) in graph.places().items():
             law = jax.tree.map(np.asarray, self.problem.families[family].initial)
-            assert isinstance(law, TableInitial)
             parents = [(space.along_axes(parent, rows),) for parent in graph.initial_parents[node]]
-            row = law.first_row[member] + law._row(member, subject, parents)
+            row = law.first_row[member] + law.own_row(member, subject, parents)
             logs += law.table.log_weights[row * law.table.width + space.along_axes(node, rows)]
         return logs.reshape(len(rows), -1)
 
@@ -176,12 +174,9 @@ def _rates(stages: Stages, problem: Problem, node: int, rows: np.ndarray) -> Flo
         )
         return table[0 * row if epochs is None else epochs[row, layout.calendar[node]], *parents, own]
     row, *states = np.broadcast_arrays(row.astype(np.int32), own, *parents)
-    arguments = (
-        np.array(layout.calendar[node]),
-        When(epochs, row.reshape(-1), None),
-        np.reshape(states, (len(states), -1)),
-    )
-    rates = np.asarray(_evaluate(problem.families[graph.places()[node][0]].rates, *arguments), float)
+    when = When._make([epochs, row.reshape(-1), None])
+    arguments = jax.device_put((np.array(layout.calendar[node]), when, np.reshape(states, (len(states), -1))))
+    rates = np.array(_evaluate(problem.families[graph.places()[node][0]].rates, *arguments), np.float64)
     if not (np.isfinite(rates) & (rates >= 0)).all():
         fault = Fault.BAD_RATE if np.isfinite(rates).all() else Fault.NAN_RATE
         raise_on_fault(layout, fault.word + node * CHANNELS_PER_NODE)

@@ -7,6 +7,7 @@ share of the likelihood, which bounds the distance in total variation from the t
 import dataclasses
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -130,7 +131,7 @@ class Messages:
             np.array(series.first[stages.closings[0]] * space.states, np.int32),
         )
         first = _first_cells(self.backward[stages.openings], series.following[stages.openings] * space.states)
-        return Walk(first, series.steps(), *arrays, hidden=space.hidden, sizes=space.sizes)
+        return Walk(space.hidden, space.sizes, *jax.device_put((first, series.steps(), *arrays)))
 
 
 def _first_cells(logs: Float[np.ndarray, "subjects states"], offsets: np.ndarray) -> FirstCells:

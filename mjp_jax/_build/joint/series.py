@@ -3,6 +3,7 @@
 import abc
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -152,7 +153,8 @@ class ListedSeries(Series):
             aliases[part] = table.T.reshape(len(part), states, options)
         moves = np.pad(self._targets - np.arange(states) + states, [(1, 0), (0, 0)]).T
         ends = self.by_position((self.following[self.stage] - np.arange(count)) * states)
-        return ListedSteps(aliases.reshape(-1), np.append(moves, ends).astype(np.int32), options, states)
+        tables = jax.device_put((aliases.reshape(-1), np.append(moves, ends).astype(np.int32)))
+        return ListedSteps(tables[0], tables[1], options, states)
 
 
 class ProductSeries(Series):
@@ -189,9 +191,9 @@ class ProductSeries(Series):
 
     def steps(self) -> ProductSteps:
         by_stage = (self.chain.stages.kind, self.first + self.events, self.following)
-        columns = (jnp.asarray(self.by_position(column[self.stage]).astype(np.int32)) for column in by_stage)
+        columns = (jax.device_put(self.by_position(column[self.stage]).astype(np.int32)) for column in by_stage)
         return ProductSteps(self._product, self._values, self._chances, *columns)
 
 
-def _to_device(values: np.ndarray) -> jnp.ndarray:
-    return jnp.asarray(values.astype(jnp.result_type(float)))
+def _to_device(values: np.ndarray) -> jax.Array:
+    return jax.device_put(values.astype(jnp.result_type(float)))

@@ -65,8 +65,8 @@ def _states_at_rows(
 
     # Padding leaves the filter as it is, so the draw does not depend on how much there is.
     last = choose(by_lane(log_alphas[-1]), stream.uniforms(0, 1)[0])
-    _, (states, log_chances) = lax.scan(retreat, last, (jnp.arange(count), log_alphas[:-1], steps.matrix), reverse=True)
-    return jnp.concatenate([states, last[None]]), log_chances
+    drawn = lax.scan(retreat, last, (jnp.arange(count), log_alphas[:-1], steps.matrix), reverse=True)[1]
+    return jnp.concatenate([drawn[0], last[None]]), drawn[1]
 
 
 def draw_paths(

@@ -128,7 +128,8 @@ class ProductSteps(eqx.Module):
         kind, last, stop, go = (take(column, position) for column in (self.kind, self.last, *self.chances))
         after = jnp.minimum(position + 1, last)
         weights = [take(self.product.stay, kind * states + state) * self._value(after, digits)]
-        changes, wide = [jnp.zeros_like(state)], {}
+        changes = [jnp.zeros_like(state)]
+        wide: dict[int, Array] = {}
         for axis, (size, moves) in enumerate(zip(sizes, self.product.moves, strict=True)):
             source, stride = kind, math.prod(sizes[axis + 1 :])
             for digit, length in zip(digits, moves.shape[1:], strict=False):

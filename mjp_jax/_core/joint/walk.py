@@ -73,14 +73,14 @@ def _one_less_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 class Walk(eqx.Module):
+    hidden: tuple[int, ...] = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)
     first: FirstCells
     step: ListedSteps | ProductSteps
     events: Int[Array, " positions"]
     start: Int[Array, " positions"]  # the stage's first tick
     seen: Int[Array, "seen positions"]  # the states of the nodes that are not hidden
     finished: Int[Array, ""]  # the cells from here on are the subjects' ends, and lead to themselves
-    hidden: tuple[int, ...] = eqx.field(static=True)
-    sizes: tuple[int, ...] = eqx.field(static=True)
 
     def draw(self, lanes: Lanes, room: int) -> Trail:
         # Both loops carry values to the next turn so as to part gathers from arithmetic, which then vectorises.

@@ -20,22 +20,24 @@ class TableInitial(eqx.Module):
     strides: Int[Array, "members parents"]
     subject_stride: Int[Array, " members"]
 
-    def _row(self, member: Array, subject: Array, parents: Sequence[State]) -> Int[Array, "..."]:
+    def own_row(self, member: Array, subject: Array, parents: Sequence[State]) -> Int[Array, "..."]:
         row = subject * self.subject_stride[member]
         for position, parent in enumerate(parents):
             row = row + parent[0] * self.strides[member, position]
         return row
 
     def prob(self, member: Array, subject: Array, parents: Sequence[State], state: State) -> Float[Array, "..."]:
-        return self.table.weight(self.table.open(self.first_row[member]), self._row(member, subject, parents), state[0])
+        return self.table.weight(
+            self.table.open(self.first_row[member]), self.own_row(member, subject, parents), state[0]
+        )
 
     def log_prob(self, member: Array, subject: Array, parents: Sequence[State], state: State) -> Float[Array, "..."]:
         windows = self.table.open(self.first_row[member])
-        return self.table.log_weight(windows, self._row(member, subject, parents), state[0])
+        return self.table.log_weight(windows, self.own_row(member, subject, parents), state[0])
 
     def draw(self, member: Array, subject: Array, parents: Sequence[State], stream: Stream) -> State:
         windows = self.table.open(self.first_row[member])
-        return (self.table.draw(windows, self._row(member, subject, parents), stream.uniforms(0)),)
+        return (self.table.draw(windows, self.own_row(member, subject, parents), stream.uniforms(0)),)
 
 
 class KnownCounts(eqx.Module):

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -49,8 +50,10 @@ class Direct(PathMethod):
         return obstacle and _refusal(obstacle)
 
     @classmethod
-    def _suggested(cls, request: Request) -> Self | None:
+    def _suggested(cls, request: Request) -> "Direct | None":
         if request.order != "fixed" or cls()._obstacle(request):
+            return None
+        if request.task is None and is_traced(request.layout.models, request.layout.marks, jnp.zeros(())):
             return None
         try:
             return _Ready(_prepare(request, _sweep_seconds(request)))
@@ -129,7 +132,8 @@ def _sweep_seconds(request: Request) -> float:
     layout = request.layout
     work = sizing.expected_jumps(layout).sum(1) + layout.rows_by_subject().sum()
     by_node = [work[node] * min(250 * layout.graph.spaces[node].states ** 0.8, 8000) for node in layout.hidden_nodes]
-    return 7 + 1e-9 * _draws(request) * sum(by_node)
+    # A kernel may be built anew at every step, so its set-up must be slight.
+    return (1.2 if request.task is None else 7) + 1e-9 * _draws(request) * sum(by_node)
 
 
 def _prepare(request: Request, most_seconds: float) -> _Prepared:
@@ -156,7 +160,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
         stages, events = routes.stages, routes.stages.by_subject(routes.chain.mean_events)
         usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
         steps = np.minimum(usual, stages.by_subject(messages.series.events + 1))
-        return _Prepared(_Draw(problem, jax.device_put(messages.walk())), layout, jumps, steps)
+        return _Prepared(_Draw(problem, messages.walk()), layout, jumps, steps)
     bridges = _make_bridges(problem, make_plan(layout, (np.zeros(1, np.int32),) if task is None else task.batches))
     if not is_traced(bridges.fault):
         raise_on_fault(layout, int(bridges.fault))
