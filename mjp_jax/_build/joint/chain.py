@@ -7,11 +7,11 @@ import math
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.problem.arrays import Problem
 from ..._core.problem.observations import TableObservations
-from ..._core.problem.rates import Handle, Rates, When
+from ..._core.problem.rates import Rates, When
 from ..._core.status import CHANNELS_PER_NODE, Fault
 from ..faults import raise_on_fault
 from ..layout import Layout
@@ -28,7 +28,7 @@ def log(values: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _evaluate(rates: Rates, calendar: Handle, when: When, states: Int[Array, "nodes points"]) -> Array:
+def _evaluate(rates: Rates, calendar: PyTree, when: When, states: Int[Array, "nodes points"]) -> Array:
     return rates.at(calendar, when, [(parent,) for parent in states[1:]], (states[0],)).bounds.T
 
 
