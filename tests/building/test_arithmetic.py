@@ -107,8 +107,7 @@ def test_a_chance_that_underflows_is_not_taken_for_impossible():
     assert traced(1e-6, 0) == -np.inf
     assert traced(500.0, 1) == pytest.approx(-500)
     assert np.isnan(traced(1e-14, 4))
-    with pytest.raises(ValueError, match=r"underflow.*float64"):
-        log_likelihood(1e-14, 4)
+    assert log_likelihood(1e-14, 4) == pytest.approx(np.log(1e-42 / 6))
 
 
 def test_one_of_two_streams_may_be_missing():

@@ -14,6 +14,7 @@ from .chain import Chain, Stages
 from .messages import Messages, OutOfReach, first_allowance
 from .plan import MOST_DENSE_STATES
 from .series import ListedSeries, ProductSeries, Series, cut, live_shifts
+from .space import joint_space
 
 MOST_JOINT_STATES = 2**26
 _MOST_INDICES = 2**31 - 1
@@ -25,6 +26,17 @@ class Route(NamedTuple):
     set_up: float  # in seconds, with compilation
     draw: float  # seconds for a path of every subject
     most_positions: float = math.inf
+
+
+def least_seconds(layout: Layout, memory_limit: float) -> float:
+    """A low guess at any route's set-up, which spares listing the rates of many joint states in vain."""
+    space = joint_space(layout)
+    if space.states <= MOST_DENSE_STATES:
+        return 0.0
+    cells = space.states * (
+        12 + layout.typical_rates[list(space.hidden)].sum() * layout.horizon.sum() * layout.clock.tick_length[-1]
+    )
+    return math.inf if 4 * cells > memory_limit else 4 * _NANOSECOND * cells * len(space.hidden)
 
 
 class Routes:

@@ -15,7 +15,7 @@ from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.joint.messages import OutOfReach
 from ..._build.joint.plan import MOST_DENSE_STATES, make_plan
-from ..._build.joint.routes import MOST_JOINT_STATES, Routes
+from ..._build.joint.routes import MOST_JOINT_STATES, Routes, least_seconds
 from ..._build.joint.space import joint_space, obstacle_to_joint
 from ..._build.layout import Layout
 from ..._core.joint.bridges import Bridges, draw_paths, make_bridges
@@ -55,8 +55,10 @@ class Direct(PathMethod):
             return None
         if request.task is None and is_traced(request.layout.models, request.layout.marks, jnp.zeros(())):
             return None
+        if least_seconds(request.layout, _memory_limit(request)) > (most_seconds := _sweep_seconds(request)):
+            return None
         try:
-            return _Ready(_prepare(request, _sweep_seconds(request)))
+            return _Ready(_prepare(request, most_seconds))
         except ImpossibleEvidenceError:
             raise
         except ValueError:
@@ -123,6 +125,10 @@ class _Ready(Direct):
         return self.prepared
 
 
+def _memory_limit(request: Request) -> float:
+    return sizing.DEFAULT_MEMORY_LIMIT if request.task is None else request.task.settings.memory_limit
+
+
 def _draws(request: Request) -> int:
     return _DRAWS_OF_A_KERNEL if request.task is None else request.task.settings.chains * request.task.settings.draws
 
@@ -148,7 +154,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
             raise OutOfReach(f"under jit, grad or vmap it can be set up for {MOST_DENSE_STATES} joint states at most")
     else:
         raise_on_fault(layout, int(problem.fault))
-        routes = Routes(layout, problem, sizing.DEFAULT_MEMORY_LIMIT if task is None else task.settings.memory_limit)
+        routes = Routes(layout, problem, _memory_limit(request))
         ranked = routes.cheapest_first(draws := _draws(request))
         messages = routes.solve([each for each in ranked if each.set_up + draws * each.draw < most_seconds], keep=True)
         jumps = np.minimum(routes.jumps, 2 * jumps) + routes.stages.by_subject(routes.stages.is_jump)
