@@ -2,13 +2,12 @@
 
 import functools
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import Times, as_floats, is_traced, whole_number
 from .._build.bind import bind
@@ -29,9 +28,9 @@ from .._run.starts import lanes_for
 from .._spec.evidence import AnyEvidence
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth
-from .._spec.path import Path
+from .._spec.path import AnyPath, Path
 from .checks import root_stream
-from .single import one_lane, refuse_cohort, to_core
+from .single import node_paths, one_lane, refuse_cohort, to_core
 
 _QUADRATURE_PANELS = 256
 _FILTER_JUMP_LIMIT = 2**22
@@ -48,7 +47,7 @@ def unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
     )
 
 
-def _path_layout(model: Model, evidence: AnyEvidence, path: Any, name: str) -> Layout:
+def _path_layout(model: Model, evidence: AnyEvidence, path: AnyPath, name: str) -> Layout:
     own = next(iter(path.values()), None) if isinstance(path, dict) else path
     if not isinstance(own, Path):
         raise ValueError(f"{name} needs a Path, or a dict of them by node, not {type(own).__name__}")
@@ -61,27 +60,35 @@ def _path_layout(model: Model, evidence: AnyEvidence, path: Any, name: str) -> L
     return layout
 
 
-def _cut(problem: Problem, paths: Paths) -> tuple:
+def _end(layout: Layout, path: AnyPath) -> Array:
+    own = node_paths(layout, path)[0]
+    end = own._end if own._clock == layout.clock else layout.clock.to_ticks(own._clock.to_elapsed(own._end))
+    return jnp.where(own._end == own._clock.to_ticks(np.array(layout.duration)), layout.end[0], end)
+
+
+def _cut(problem: Problem, paths: Paths, end: Array) -> tuple:
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     # Each piece ends in a jump within the blanket or in a row of the timeline, so this cannot overflow.
     room = slots * paths.capacity + len(problem.timeline.tick) + 1
     lanes = one_lane(Stream.fixed())
-    return *density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False), lanes.subject
+    grids, status = density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False)
+    # The path of a cohort's subject may end before its nominal interval does.
+    return tuple(grid._replace(ticks=jnp.minimum(grid.ticks, end)) for grid in grids), status, lanes.subject
 
 
 @eqx.filter_jit
-def _log_density(problem: Problem, paths: Paths) -> tuple[Array, Array]:
-    grids, status, subject = _cut(problem, paths)
+def _log_density(problem: Problem, paths: Paths, end: Array) -> tuple[Array, Array]:
+    grids, status, subject = _cut(problem, paths, end)
     return density.log_density(problem, paths.states[:, 0], grids, subject)[0], jnp.maximum(status.fault, problem.fault)
 
 
-def log_density(model: Model, path: Any, evidence: AnyEvidence = None) -> Float[Array, ""]:
+def log_density(model: Model, path: AnyPath, evidence: AnyEvidence = None) -> Float[Array, ""]:
     """The joint log density of a path and the evidence, differentiable in the model's and the evidence's parameters.
 
     The survival term of Smooth rates is integrated by 8-point Gauss rules on at least 256 panels.
     """
     layout = _path_layout(model, evidence, path, "log_density")
-    return unless_faulty(layout, *_log_density(bind(layout), to_core(layout, path)))
+    return unless_faulty(layout, *_log_density(bind(layout), to_core(layout, path), _end(layout, path)))
 
 
 def _with_unit_rates(name: str, node: Node) -> Node:
@@ -99,8 +106,8 @@ def _with_unit_rates(name: str, node: Node) -> Node:
 
 
 @eqx.filter_jit
-def _statistics(problem: Problem, paths: Paths, places: tuple) -> tuple[list[Statistics], Array]:
-    grids, status, subject = _cut(problem, paths)
+def _statistics(problem: Problem, paths: Paths, end: Array, places: tuple) -> tuple[list[Statistics], Array]:
+    grids, status, subject = _cut(problem, paths, end)
     results = []
     for group, position, shape in places:
         view, grid = jax.tree.map(
@@ -111,7 +118,7 @@ def _statistics(problem: Problem, paths: Paths, places: tuple) -> tuple[list[Sta
     return results, jnp.maximum(status.fault, problem.fault)
 
 
-def sufficient_statistics(model: Model, path: Any) -> Any:
+def sufficient_statistics(model: Model, path: AnyPath) -> Statistics | dict[str, Statistics]:
     """`counts` and `exposure` in the shape of the rates; for a CTBN, a dict of those by node.
 
     For a finite node, `exposure[*parents, from, to]` is the time spent in `from` under those parents, weighted by
@@ -132,7 +139,7 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
     }
     shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.models]  # type: ignore[arg-type]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
-    results, fault = _statistics(bind(layout), to_core(layout, path), places)
+    results, fault = _statistics(bind(layout), to_core(layout, path), _end(layout, path), places)
     if not is_traced(fault):
         raise_on_fault(layout, int(fault))
     return layout.graph.by_name(
@@ -140,7 +147,7 @@ def sufficient_statistics(model: Model, path: Any) -> Any:
     )
 
 
-def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: Any, rate: Any) -> Float[Array, "*rates"]:
+def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: ArrayLike, rate: ArrayLike) -> Float[Array, "*rates"]:
     """Rates drawn from their conjugate posterior, under independent Gamma(`shape`, `rate`) priors.
 
     The priors broadcast against the statistics. A shape of 0 marks a jump that cannot happen, whose rate is 0, as

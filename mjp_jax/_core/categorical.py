@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .lanes import SELECT_LIMIT, select, take
+from .lanes import SELECT_LIMIT, ByLane, positions, select, take
 from .rng import Uniforms
 
 _CELLS_IN_CACHE = 2**14
@@ -25,7 +25,8 @@ class Window(NamedTuple):
     def open(table: Shaped[Array, " cells"], offset: Int[Array, ""], span: int) -> "Window":
         if span > SELECT_LIMIT:
             return Window(offset, None)
-        return Window(offset, take(table, jnp.minimum(offset + jnp.arange(span, dtype=jnp.int32), table.size - 1)))
+        cells = positions(span, int(isinstance(table, ByLane)))
+        return Window(offset, take(table, jnp.minimum(offset + cells, table.size - 1)))
 
     def read(
         self, table: Shaped[Array, " cells"], index: Int[Array, "..."], wanted: Wanted = None

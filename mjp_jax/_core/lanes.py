@@ -6,9 +6,12 @@ lanes, and all lanes share one loop counter: a lane that has finished takes step
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable
+from types import EllipsisType
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -48,8 +51,29 @@ def shared_any(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     return shared_max(flags) > 0
 
 
-def take(table: Shaped[Array, "..."], index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+class ByLane(eqx.Module):
+    """A table of which each chain has its own version. It is read as any other, by `take` or one index."""
+
+    versions: Shaped[Array, "chains *shape"]
+    subjects: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.versions.shape[1:]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, index: Int[Array, ""] | int | EllipsisType) -> Shaped[Array, " lanes"]:
+        return jnp.tile(self.versions[:, index], self.subjects)
+
+
+def take(table: Shaped[Array, "..."] | ByLane, index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Elements of the flattened table."""
+    if isinstance(table, ByLane):
+        chain = jnp.tile(jnp.arange(len(table.versions), dtype=jnp.int32), table.subjects)
+        return take(table.versions, chain * table.size + index)
     dimensions = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     return lax.gather(table.reshape(-1), jnp.asarray(index)[..., None], dimensions, (1,), mode="promise_in_bounds")
 

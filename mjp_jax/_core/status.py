@@ -72,7 +72,7 @@ class Capacity(NamedTuple):
 
 
 class Status(NamedTuple):
-    fault: Int[Array, ""]
+    fault: Int[Array, "*lanes"]
     jumps: Int[Array, ""]
     pieces: Int[Array, ""]
 
@@ -80,8 +80,13 @@ class Status(NamedTuple):
     def of(fault: ArrayLike = 0, jumps: ArrayLike = 0, pieces: ArrayLike = 0) -> "Status":
         return Status(*(jnp.max(jnp.asarray(value)).astype(jnp.int32) for value in (fault, jumps, pieces)))
 
+    @staticmethod
+    def by_lane(fault: Int[Array, " lanes"], jumps: ArrayLike = 0, pieces: ArrayLike = 0) -> "Status":
+        """So that one lane's fault need not stop the others. `Status.of(*status)` gives the worst."""
+        return Status.of(0, jumps, pieces)._replace(fault=fault.astype(jnp.int32))
+
     def merge(self, other: "Status") -> "Status":
-        return jax.tree.map(lambda mine, theirs: jnp.maximum(mine, jnp.max(theirs)), self, other)
+        return jax.tree.map(jnp.maximum, self, other)
 
     def overflows(self, capacity: Capacity) -> Bool[Array, ""]:
         return (self.jumps > capacity.jumps) | (self.pieces > capacity.pieces)

@@ -197,3 +197,74 @@ def test_path_kernels_export_for_cuda(method):
     algorithm = mjp.path_sampler(model, evidence, t_max, method=method)
     run = jax.jit(jax.vmap(lambda key: algorithm.step(key, algorithm.init(None, key))[0].valid))
     assert jax.export.export(run, platforms=["cuda"])(jax.random.split(KEY, 2)).platforms == ("cuda",)
+
+
+def network(rates, intensity):
+    nodes = {
+        "X": mjp.MJP(rates, np.full(len(rates), 1 / len(rates))),
+        "Y": mjp.MJP([[[0, 1.0], [2.0, 0]]] * len(rates), 0),
+    }
+    evidence = {"X": mjp.Events([0.4], intensity * (1.0 + np.arange(len(rates)))), "Y": mjp.Exact([1.0], [1])}
+    return mjp.CTBN(nodes, {"Y": ["X"]}), evidence, 1.5
+
+
+@pytest.mark.parametrize(
+    ("method", "states"), [(mjp.PGAS(3), 3), pytest.param(mjp.FFBS(), 6, marks=pytest.mark.ci)], ids=str
+)
+def test_a_mapped_step_is_each_chain_s_own_step(method, states):
+    """One chain outgrows the room that is tried first, and one has a negative rate."""
+    random = np.random.default_rng(0)
+    rates = random.gamma(2, 1 / states, (20, states, states)) * (1 - np.eye(states))
+    rates[3] *= 45
+    rates[5, 0, 1] = -0.01
+    intensities, keys = random.uniform(0.1, 1, 20), jax.random.split(KEY, 20)
+    start = mjp.path_sampler(*network(rates[0], 1.0), method=method, capacity=128).init(None, KEY)
+
+    def run(key, rates, intensity):
+        step = mjp.path_sampler(*network(rates, intensity), method=method).step
+        return jax.lax.scan(lambda state, key: (step(key, state)[0], None), start, jax.random.split(key, 12))[0]
+
+    together = jax.jit(jax.vmap(run))(keys, rates, intensities)
+    assert together.valid.tolist() == [chain != 5 for chain in range(20)]
+    assert together.position["X"].jumps[3] > 32
+    for chain in (0, 3, 19):
+        alone = jax.jit(run)(keys[chain], rates[chain], intensities[chain])
+        for node, path in alone.position.items():
+            np.testing.assert_array_equal(together.position[node][chain].states, path.states)
+            np.testing.assert_allclose(together.position[node][chain].times, path.times, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [mjp.FFBS(), pytest.param(mjp.Direct(), marks=pytest.mark.ci)], ids=str)
+def test_a_cohort_under_vmap_with_each_chain_s_own_rates(method):
+    labels, t_min, t_max = ["a", "b", "c"], [0.0, 5.0, 1.0], [2.0, 6.0, 4.0]
+    visits = mjp.Exact([1.0, 6.0, 2.0, 4.0], [2, 1, 1, 0], subjects=["a", "b", "c", "c"])
+    seen = [
+        [(1.0, indicator([2], 3))],
+        [(1.0, indicator([1], 3))],
+        [(1.0, indicator([1], 3)), (3.0, indicator([0], 3))],
+    ]
+
+    def kernel(rates):
+        return mjp.path_sampler(
+            mjp.MJP(rates, 0), mjp.Cohort(labels, visits), t_max, t_min=t_min, method=method, capacity=32
+        )
+
+    start = kernel(RATES).init(None, KEY)
+    assert start.valid.shape == (3,)
+
+    def run(key, rates):
+        def sweep(state, key):
+            state, _ = kernel(rates).step(key, state)
+            return state, state.position.dwell()
+
+        return jax.lax.scan(sweep, start, jax.random.split(key, 200))
+
+    scales = np.repeat([1.0, 0.3], 64)
+    final, dwell = jax.jit(jax.vmap(run))(jax.random.split(KEY, 128), scales[:, None, None] * RATES)
+    assert final.valid.all()
+    for scale in (1.0, 0.3):
+        for subject, length in enumerate([2, 1, 3]):
+            answer = reference.solve([1, 0, 0], generator(scale * RATES), seen[subject], length)
+            assert_mean(dwell[scales == scale, 20:, subject], answer.dwell, 0.02)
+    statistics = jax.vmap(lambda path: mjp.sufficient_statistics(mjp.MJP(RATES, 0), path))(final.position[0])
+    np.testing.assert_allclose(statistics.exposure.max(-1), dwell[0, -1], atol=1e-5)

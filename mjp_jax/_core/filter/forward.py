@@ -37,7 +37,7 @@ def forecast(
     states = paths.state_at(positions(problem.nodes), jnp.minimum(paths.jumps, paths.capacity))[:, :, None]
     walkers = repeat_appending(shared_max(last - first), cross, Walkers.at(states, record=paths))
     assert walkers.record is not None
-    return walkers.record, Status.of(walkers.fault, walkers.record.jumps)
+    return walkers.record, Status.by_lane(walkers.fault[0], walkers.record.jumps)
 
 
 def simulate(
@@ -45,4 +45,6 @@ def simulate(
 ) -> tuple[Paths, Status]:
     """Paths of a problem that has no evidence."""
     states = draw_first_states(problem, lanes.subject, lanes.stream.branch(0, positions(1)))
-    return forecast(problem, Paths.constant(states[:, :, 0], capacity), lanes.branch(1), jump_limit, thinning=thinning)
+    start = Paths.constant(states[:, :, 0], capacity)
+    paths, status = forecast(problem, start, lanes.branch(1), jump_limit, thinning=thinning)
+    return paths, Status.of(*status)

@@ -178,4 +178,4 @@ def draw_paths(
     first = network_state(visited[0], jnp.zeros(lanes, jnp.int32))
     start = (Paths.constant(first, capacity), jnp.int32(0), enter(next_busy[0]))
     paths, _, (step, *_) = while_appending(unfinished, jump, start)
-    return paths, Status.of(jnp.maximum(fault, flag(step < count, Fault.EXPLOSION)), paths.jumps)
+    return paths, Status.by_lane(jnp.maximum(fault, flag(step < count, Fault.EXPLOSION)), paths.jumps)

@@ -13,7 +13,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import UNROLL_LIMIT, add_up, largest, positions, row, safe_log, take, take_by_lane, total
+from ..lanes import UNROLL_LIMIT, ByLane, add_up, largest, positions, row, safe_log, take, take_by_lane, total
 from ..problem.arrays import Dependants
 from ..problem.paths import Paths
 from ..problem.rates import Exits, State, TableExits, TableRates, same, where
@@ -92,12 +92,17 @@ class PieceStep:
     def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         exits = self.exits((positions(len(weights)),))
         assert isinstance(exits, TableExits)
-        # One product under every context is far cheaper than fetching each lane's own matrix.
-        if len(weights) > UNROLL_LIMIT:
-            products = jnp.matmul(kernels.stacked, weights, precision="highest")
+        state = positions(len(weights))
+        if kernels.stacked is None:
+            rates = self.exits((state[:, None],)).rate((state[None],))
+            moved = total(weights[:, None] * rates) / kernels.scale
         else:
-            products = add_up(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
-        moved = take_by_lane(products, exits.context[0] * len(weights) + positions(len(weights)))
+            # One product under every context is far cheaper than fetching each lane's own matrix.
+            if len(weights) > UNROLL_LIMIT:
+                products = jnp.matmul(kernels.stacked, weights, precision="highest")
+            else:
+                products = add_up(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
+            moved = take_by_lane(products, exits.context[0] * len(weights) + state)
         return safe_log(moved + weights * (self._spare_at_stop(exits) / kernels.scale)) + jnp.log(kernels.scale)
 
     def log_row_sum(self, state: State) -> Float[Array, "..."]:
@@ -159,6 +164,8 @@ class Conditional:
             or rates.table.span > _MOST_PRODUCT_CONTEXTS * self.states
         ):
             return None
+        if isinstance(own := rates.table.log_weights, ByLane):
+            return Kernels(None, jnp.ones(()), ~(faint(own.versions) | faint(-own.versions)).any())
         log_rates = jnp.swapaxes(rates.log_matrices(self._blanket.handle), 1, 2).reshape(-1, self.states)
         log_scale = jnp.nan_to_num(log_rates.max(), neginf=0)
         return Kernels(jnp.exp(log_rates - log_scale), jnp.exp(log_scale), ~faint(log_rates - log_scale).any())

@@ -35,7 +35,7 @@ def update_node(
     grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces)
     skeleton, fault = sampler(Conditional(blanket, paths, lanes.subject, grid), lanes.stream.branch(view.node, 1))
     path = path_from_skeleton(grid, skeleton, paths)
-    return path, Status.of(jnp.maximum(fault, grid.fault), path[2], grid.needed)
+    return path, Status.by_lane(jnp.maximum(fault, grid.fault), path[2], grid.needed)
 
 
 def run_schedule(
@@ -88,4 +88,4 @@ def gibbs_sweep(
 
     rounds = len(problem.hidden.group)
     order = None if order_stream is None else jax.random.permutation(order_stream.key(), rounds)
-    return run_schedule(problem.hidden, update, paths, Status.of(), order)
+    return run_schedule(problem.hidden, update, paths, Status.by_lane(jnp.zeros_like(lanes.subject)), order)

@@ -18,7 +18,7 @@ from ..rng import Stream
 class Kernels(NamedTuple):
     """All the kernels that a model uses, off the diagonal, as plain numbers."""
 
-    stacked: Float[Array, "kernels*to from"]
+    stacked: Float[Array, "kernels*to from"] | None  # None if each lane has its own
     scale: Float[Array, ""]
     safe: Bool[Array, ""]  # no element is faint
 

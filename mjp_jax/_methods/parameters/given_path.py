@@ -50,7 +50,7 @@ class _Kernel(NUTSKernel):
                 current, old, Turn(lanes.branch(0), sweep.shared, capacity, self.common.jump_limit)
             )
             grids, cutting = density.cut_into_pieces(current, new, lanes.branch(1), capacity.pieces, thin=True)
-            drawn.append((new, status.merge(cutting).merge(Status.of(current.fault))))
+            drawn.append((new, Status.of(*status).merge(cutting).merge(Status.of(current.fault))))
             given.append((new.states[:, 0], grids, lanes.subject))
         state, fault = self._nuts(
             state, lambda problem: add_up(density.log_density(problem, *each).sum() for each in given), sweep

@@ -95,6 +95,10 @@ class _Draw(Update):
         paths = self.source.paths(trail, turn.capacity.jumps)
         return paths, Status.of(0, paths.jumps, trail.steps)
 
+    @property
+    def lanes_apart(self) -> bool:
+        return True
+
     def for_batch(self, batch: int) -> Update:
         return dataclasses.replace(self, batch=batch)
 
@@ -167,7 +171,9 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
         usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
         steps = np.minimum(usual, stages.by_subject(messages.series.events + 1))
         return _Prepared(_Draw(problem, messages.walk()), layout, jumps, steps)
-    bridges = _make_bridges(problem, make_plan(layout, (np.zeros(1, np.int32),) if task is None else task.batches))
+    bridges = _make_bridges(
+        problem, make_plan(layout, (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches)
+    )
     if not is_traced(bridges.fault):
         raise_on_fault(layout, int(bridges.fault))
     return _Prepared(_Draw(problem, bridges), layout, jumps, layout.rows_by_subject(joint=True))

@@ -78,6 +78,10 @@ class Sweep(Update):
     def _of_node(self, layout: Layout, node: int) -> SkeletonMethod:
         return dict(self.methods)[layout.graph.spaces[node].states]
 
+    @property
+    def lanes_apart(self) -> bool:
+        return not self.random_order
+
     def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
         samplers = {states: method._skeleton_sampler() for states, method in self.methods}
         order = turn.shared if self.random_order else None

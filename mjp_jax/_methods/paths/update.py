@@ -55,6 +55,11 @@ class Update(eqx.Module):
     def bind(self, request: Request, together: int) -> Problem:
         return bind(request.layout, self.virtual(request), together=together, joint=self.joint)
 
+    @property
+    def lanes_apart(self) -> bool:
+        """Whether it never reads the stream that all lanes share."""
+        return False
+
     def for_batch(self, batch: int) -> "Update":
         return self
 
@@ -110,7 +115,7 @@ class PathKernel(Kernel):
             self.update.for_batch(batch)(self.problem, carry.paths[batch], turn)
             for batch, turn in enumerate(self.turns(chains, iteration, capacities))
         ]
-        return Carry(tuple(paths for paths, _ in results)), [status for _, status in results]
+        return Carry(tuple(paths for paths, _ in results)), [Status.of(*status) for _, status in results]
 
     def record(self, carry: Carry) -> Record:
         return self.recorder(self.problem, carry.paths)

@@ -1,0 +1,118 @@
+"""One pure update of the paths. Under `vmap`, the mapped axis joins the lanes, so that it runs as `sample` does."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PyTree
+
+from .._core.lanes import ByLane, shared_any
+from .._core.problem.arrays import Lanes, Problem, Schedule
+from .._core.problem.paths import Paths, where
+from .._core.rng import Stream
+from .._core.status import Capacity, Status
+from .._methods.paths.update import Turn, Update
+
+LEAST_COUNT_CAPACITY = 1024
+_JUMP_LIMIT_OVER_CAPACITY = 64
+# A pure kernel's room is generous, since it cannot grow. With many lanes, clearing it would cost more than the update.
+_MANY_LANES, _GENEROUS_CAPACITY, _FIRST_SHARE = 16, 128, 4
+
+
+def jump_limit(jumps: int) -> Int[Array, ""]:
+    return jnp.int32(min(_JUMP_LIMIT_OVER_CAPACITY * max(jumps, LEAST_COUNT_CAPACITY), 2**26))
+
+
+class Sizing(NamedTuple):
+    """The grid's room follows the path's, so that one number, which the state carries, sets both."""
+
+    pieces_per_jump: int
+    fixed_pieces: int
+
+    def capacity(self, jumps: int) -> Capacity:
+        return Capacity(jumps, self.pieces_per_jump * jumps + self.fixed_pieces)
+
+    def needed(self, status: Status) -> Int[Array, "..."]:
+        return jnp.maximum(status.jumps, -((self.fixed_pieces - status.pieces) // max(self.pieces_per_jump, 1)))
+
+
+class Stepper(eqx.Module):
+    """Its paths and statuses have the lanes first, as the user's have."""
+
+    problem: Problem
+    update: Update
+    one_by_one: Schedule | None  # for lanes enough to fill the device without several nodes at once
+    sizes: Sizing = eqx.field(static=True)
+
+    def _within(self, jumps: int, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+        """An update in the first slots of the paths. A lane that fails keeps its path."""
+        room, limit = self.sizes.capacity(jumps), jump_limit(paths.ticks.shape[2] - 2)
+        first = Paths(paths.ticks[:, :, : jumps + 2], paths.states[:, :, : jumps + 2], paths.jumps)
+        old = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), first)
+        new, status = self.update(self.problem, old, Turn(lanes, shared, room, limit))
+        fault = self.problem.fault[...] if isinstance(self.problem.fault, ByLane) else self.problem.fault
+        status = Status(*jnp.broadcast_arrays(jnp.maximum(status.fault, fault), new.jumps.max(0), status.pieces))
+        new = where(status.overflows(room) | (status.fault > 0), old, new)
+
+        def write(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice(whole, jnp.moveaxis(part, -1, 0), (0,) * whole.ndim)
+
+        return jax.tree.map(write, paths, new), status
+
+    def _step(self, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+        count, _, slots = paths.ticks.shape
+        if count >= _MANY_LANES:
+            self = dataclasses.replace(self, problem=dataclasses.replace(self.problem, hidden=self.one_by_one))
+        in_full = functools.partial(self._within, slots - 2, lanes, shared, paths)
+        if count < _MANY_LANES or slots - 2 < _GENEROUS_CAPACITY or self.update.independent:
+            return in_full()
+        # Capacity changes no draw, so a step that needs all the room is simply run again.
+        jumps, failed = (slots - 2) // _FIRST_SHARE, Status(*[jnp.full(count, 2**30, jnp.int32)] * 3)
+        briefly = functools.partial(self._within, jumps, lanes, shared, paths)
+        new, status = lax.cond(shared_any(paths.jumps > jumps), lambda: (paths, failed), briefly)
+        return lax.cond(shared_any(status.overflows(self.sizes.capacity(jumps))), in_full, lambda: (new, status))
+
+    def _merges(self, mapped: "Stepper") -> bool:
+        """Whether all that is mapped can be read lane by lane: nothing but the tables of finite nodes."""
+        tables = (mapped.problem.families, mapped.problem.virtual, mapped.problem.fault)
+        in_tables = sum(jax.tree.leaves(tables))
+        readable = not in_tables or all(family.tabulated for family in self.problem.families)
+        return self.update.lanes_apart and readable and in_tables == sum(jax.tree.leaves(mapped))
+
+    @eqx.filter_jit
+    def __call__(self, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+        arrays, static = eqx.partition(self, eqx.is_array)
+
+        def plain(arrays: Stepper, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+            return eqx.combine(arrays, static)._step(lanes, shared, paths)
+
+        step = jax.custom_batching.custom_vmap(plain)
+
+        @step.def_vmap
+        def merged(chains: int, mapped: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+            if not self._merges(mapped[0]):
+                axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+                result = jax.vmap(plain, axes)(*arguments)
+                return result, jax.tree.map(lambda _: True, result)
+            subjects, unmapped = len(lanes.subject), jax.tree.map(lambda _: False, static)
+
+            def table(leaf: Array, is_mapped: bool) -> Array | ByLane:
+                return ByLane(leaf, subjects) if is_mapped else leaf
+
+            def into_lanes(leaf: Array, is_mapped: bool) -> Array:
+                leaf = leaf if is_mapped else jnp.broadcast_to(leaf, (chains, *leaf.shape))
+                return jnp.swapaxes(leaf, 0, 1).reshape(subjects * chains, *leaf.shape[2:])
+
+            whole = jax.tree.map(table, eqx.combine(arguments[0], static), eqx.combine(mapped[0], unmapped))
+            all_lanes, all_paths = (jax.tree.map(into_lanes, arguments[index], mapped[index]) for index in (1, 3))
+            result = jax.tree.map(
+                lambda leaf: jnp.swapaxes(leaf.reshape(subjects, chains, *leaf.shape[1:]), 0, 1),
+                whole._step(all_lanes, Stream.fixed(), all_paths),
+            )
+            return result, jax.tree.map(lambda _: True, result)
+
+        return step(lax.stop_gradient(arrays), lanes, shared, paths)
