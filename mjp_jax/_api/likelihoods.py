@@ -147,7 +147,9 @@ def sufficient_statistics(model: Model, path: AnyPath) -> Statistics | dict[str,
     )
 
 
-def gamma_update(key: PRNGKeyArray, statistics: Statistics, shape: ArrayLike, rate: ArrayLike) -> Float[Array, "*rates"]:
+def gamma_update(
+    key: PRNGKeyArray, statistics: Statistics, shape: ArrayLike, rate: ArrayLike
+) -> Float[Array, "*rates"]:
     """Rates drawn from their conjugate posterior, under independent Gamma(`shape`, `rate`) priors.
 
     The priors broadcast against the statistics. A shape of 0 marks a jump that cannot happen, whose rate is 0, as

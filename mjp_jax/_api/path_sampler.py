@@ -29,7 +29,7 @@ from .._run.starts import SEARCH_PARTICLES, search_problem
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model
 from .checks import root_stream
-from .single import by_subject, from_lanes_first, one_lane, to_core, to_lanes_first, to_user
+from .single import by_subject, from_nodes, one_lane, to_core, to_nodes, to_user
 from .stepper import LEAST_COUNT_CAPACITY, Sizing, Stepper, jump_limit
 
 if TYPE_CHECKING:
@@ -168,12 +168,12 @@ def path_sampler(
         return PathState(to_user(layout, paths), by_subject(layout, (status.fault == 0) & ~status.overflows(roomy)))
 
     def step(rng_key: PRNGKeyArray, state: PathState) -> tuple[PathState, PathInfo]:
-        old, stream = to_lanes_first(layout, state.position), root_stream(rng_key)
+        old, stream = to_nodes(layout, state.position), root_stream(rng_key)
         paths, status = stepper(_lanes(layout, stream.branch(0)), stream.branch(1), old)
-        overflow = status.overflows(sizes.capacity(old.ticks.shape[2] - 2))
+        overflow = status.overflows(sizes.capacity(old[0].capacity))
         info = by_subject(layout, PathInfo(overflow, sizes.needed(status), (status.fault > 0) & ~overflow))
         if not is_traced(info) and info.fault.any():
             _raise_on_fault(layout, status.fault * ~overflow)
-        return PathState(from_lanes_first(layout, paths), state.valid & ~info.overflow & ~info.fault), info
+        return PathState(from_nodes(layout, paths), state.valid & ~info.overflow & ~info.fault), info
 
     return SamplingAlgorithm(init, step)

@@ -1,16 +1,45 @@
 """The user's paths as the core's arrays, and back, for the pure functions. A cohort's have a subject axis in front."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._build.layout import Layout
 from .._core.problem.arrays import Lanes
-from .._core.problem.paths import Paths
+from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
-from .._results.description import as_path
 from .._spec.path import AnyPath, Path
+
+
+class NodePaths(NamedTuple):
+    """One node's paths in the order of axes that the user has."""
+
+    ticks: Int[Array, "lanes slots"]
+    states: Int[Array, "lanes slots width"]
+    jumps: Int[Array, " lanes"]
+
+    @property
+    def capacity(self) -> int:
+        return self.ticks.shape[1] - 2
+
+    def cut(self, capacity: int) -> "NodePaths":
+        """Without the jumps that do not fit."""
+        ticks = self.ticks[:, : capacity + 2].at[:, -1].set(never())
+        return NodePaths(ticks, self.states[:, : capacity + 2], jnp.minimum(self.jumps, capacity))
+
+
+ByNode = list[NodePaths]
+
+
+def stack_nodes(paths: ByNode) -> Paths:
+    return Paths(*(jnp.moveaxis(jnp.stack(leaves), 1, -1) for leaves in zip(*paths, strict=True)))
+
+
+def split_nodes(paths: Paths) -> ByNode:
+    return [NodePaths(*leaves) for leaves in zip(*(jnp.moveaxis(leaf, -1, 1) for leaf in paths), strict=True)]
 
 
 def one_lane(stream: Stream) -> Lanes:
@@ -25,7 +54,7 @@ def refuse_cohort(layout: Layout, name: str) -> None:
 
 
 def to_user(layout: Layout, paths: Paths) -> AnyPath:
-    return from_lanes_first(layout, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), paths))
+    return from_nodes(layout, split_nodes(paths))
 
 
 def by_subject(layout: Layout, tree: PyTree) -> PyTree:
@@ -33,8 +62,14 @@ def by_subject(layout: Layout, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], tree) if layout.subjects.labels is None else tree
 
 
-def from_lanes_first(layout: Layout, paths: Paths) -> AnyPath:
-    return as_path(layout.graph, layout.clock, layout.interval, *by_subject(layout, (*paths, jnp.asarray(layout.end))))
+def from_nodes(layout: Layout, paths: ByNode) -> AnyPath:
+    def of(node: int) -> Path:
+        (ticks, states, jumps), (size, species) = paths[node], layout.graph.spaces[node]
+        arrays = (ticks, states[..., 0] if size else states[..., :species], jumps, jnp.asarray(layout.end))
+        ticks, states, jumps, end = by_subject(layout, arrays)
+        return Path(ticks, states, jumps, end, layout.clock, *layout.interval, size)
+
+    return layout.graph.by_name(of)
 
 
 def node_paths(layout: Layout, path: AnyPath) -> list[Path]:
@@ -58,19 +93,19 @@ def node_paths(layout: Layout, path: AnyPath) -> list[Path]:
     return paths
 
 
-def to_lanes_first(layout: Layout, path: AnyPath, least_capacity: int = 0) -> Paths:
+def to_nodes(layout: Layout, path: AnyPath, least_capacity: int = 0) -> ByNode:
     paths = node_paths(layout, path)
     capacity = max(least_capacity, *(own.capacity for own in paths))
 
-    def stacked(paths: list[Path]) -> Paths:
-        ticks, states = zip(*(own._on_clock(layout.clock, capacity) for own in paths), strict=True)
-        wide = [jnp.pad(own, [(0, 0), (0, layout.graph.width - own.shape[1])]) for own in states]
-        return Paths(jnp.stack(ticks), jnp.stack(wide), jnp.stack([jnp.asarray(own.jumps, jnp.int32) for own in paths]))
+    def padded(own: Path) -> NodePaths:
+        ticks, states = own._on_clock(layout.clock, capacity)
+        wide = jnp.pad(states, [(0, 0), (0, layout.graph.width - states.shape[1])])
+        return NodePaths(ticks, wide, jnp.asarray(own.jumps, jnp.int32))
 
     if layout.subjects.labels is not None:
-        return jax.vmap(stacked)(paths)
-    return jax.tree.map(lambda leaf: leaf[None], stacked(paths))
+        return list(map(jax.vmap(padded), paths))
+    return jax.tree.map(lambda leaf: leaf[None], list(map(padded, paths)))
 
 
 def to_core(layout: Layout, path: AnyPath, least_capacity: int = 0) -> Paths:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), to_lanes_first(layout, path, least_capacity))
+    return stack_nodes(to_nodes(layout, path, least_capacity))

@@ -12,10 +12,11 @@ from jaxtyping import Array, Int, PyTree
 
 from .._core.lanes import ByLane, shared_any
 from .._core.problem.arrays import Lanes, Problem, Schedule
-from .._core.problem.paths import Paths, where
+from .._core.problem.paths import where
 from .._core.rng import Stream
 from .._core.status import Capacity, Status
 from .._methods.paths.update import Turn, Update
+from .single import ByNode, split_nodes, stack_nodes
 
 LEAST_COUNT_CAPACITY = 1024
 _JUMP_LIMIT_OVER_CAPACITY = 64
@@ -25,6 +26,10 @@ _MANY_LANES, _GENEROUS_CAPACITY, _FIRST_SHARE = 16, 128, 4
 
 def jump_limit(jumps: int) -> Int[Array, ""]:
     return jnp.int32(min(_JUMP_LIMIT_OVER_CAPACITY * max(jumps, LEAST_COUNT_CAPACITY), 2**26))
+
+
+def _overwrite(whole: Array, first: Array) -> Array:
+    return lax.dynamic_update_slice(whole, first, (0,) * whole.ndim)
 
 
 class Sizing(NamedTuple):
@@ -41,40 +46,34 @@ class Sizing(NamedTuple):
 
 
 class Stepper(eqx.Module):
-    """Its paths and statuses have the lanes first, as the user's have."""
-
     problem: Problem
     update: Update
     one_by_one: Schedule | None  # for lanes enough to fill the device without several nodes at once
     sizes: Sizing = eqx.field(static=True)
 
-    def _within(self, jumps: int, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
-        """An update in the first slots of the paths. A lane that fails keeps its path."""
-        room, limit = self.sizes.capacity(jumps), jump_limit(paths.ticks.shape[2] - 2)
-        first = Paths(paths.ticks[:, :, : jumps + 2], paths.states[:, :, : jumps + 2], paths.jumps)
-        old = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), first)
+    def _update(self, lanes: Lanes, shared: Stream, paths: ByNode, limit: Int[Array, ""]) -> tuple[ByNode, Status]:
+        """A lane that fails keeps its path."""
+        old = stack_nodes(paths)
+        room = self.sizes.capacity(old.capacity)
         new, status = self.update(self.problem, old, Turn(lanes, shared, room, limit))
-        fault = self.problem.fault[...] if isinstance(self.problem.fault, ByLane) else self.problem.fault
-        status = Status(*jnp.broadcast_arrays(jnp.maximum(status.fault, fault), new.jumps.max(0), status.pieces))
-        new = where(status.overflows(room) | (status.fault > 0), old, new)
+        fault = jnp.maximum(status.fault, self.problem.fault[...])
+        status = Status(*jnp.broadcast_arrays(fault, new.jumps.max(0), status.pieces))
+        return split_nodes(where(status.overflows(room) | (status.fault > 0), old, new)), status
 
-        def write(whole: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice(whole, jnp.moveaxis(part, -1, 0), (0,) * whole.ndim)
-
-        return jax.tree.map(write, paths, new), status
-
-    def _step(self, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
-        count, _, slots = paths.ticks.shape
-        if count >= _MANY_LANES:
+    def _step(self, lanes: Lanes, shared: Stream, paths: ByNode) -> tuple[ByNode, Status]:
+        many, capacity = len(lanes.subject) >= _MANY_LANES, paths[0].capacity
+        if many:
             self = dataclasses.replace(self, problem=dataclasses.replace(self.problem, hidden=self.one_by_one))
-        in_full = functools.partial(self._within, slots - 2, lanes, shared, paths)
-        if count < _MANY_LANES or slots - 2 < _GENEROUS_CAPACITY or self.update.independent:
-            return in_full()
+        update = functools.partial(self._update, lanes, shared, limit=jump_limit(capacity))
+        if not many or capacity < _GENEROUS_CAPACITY or self.update.independent:
+            return update(paths)
         # Capacity changes no draw, so a step that needs all the room is simply run again.
-        jumps, failed = (slots - 2) // _FIRST_SHARE, Status(*[jnp.full(count, 2**30, jnp.int32)] * 3)
-        briefly = functools.partial(self._within, jumps, lanes, shared, paths)
-        new, status = lax.cond(shared_any(paths.jumps > jumps), lambda: (paths, failed), briefly)
-        return lax.cond(shared_any(status.overflows(self.sizes.capacity(jumps))), in_full, lambda: (new, status))
+        room = self.sizes.capacity(capacity // _FIRST_SHARE)
+        new, status = update([own.cut(room.jumps) for own in paths])
+        cramped = status.overflows(room) | (jnp.stack([own.jumps for own in paths]) > room.jumps)
+        return lax.cond(
+            shared_any(cramped), lambda: update(paths), lambda: (jax.tree.map(_overwrite, paths, new), status)
+        )
 
     def _merges(self, mapped: "Stepper") -> bool:
         """Whether all that is mapped can be read lane by lane: nothing but the tables of finite nodes."""
@@ -84,10 +83,10 @@ class Stepper(eqx.Module):
         return self.update.lanes_apart and readable and in_tables == sum(jax.tree.leaves(mapped))
 
     @eqx.filter_jit
-    def __call__(self, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+    def __call__(self, lanes: Lanes, shared: Stream, paths: ByNode) -> tuple[ByNode, Status]:
         arrays, static = eqx.partition(self, eqx.is_array)
 
-        def plain(arrays: Stepper, lanes: Lanes, shared: Stream, paths: Paths) -> tuple[Paths, Status]:
+        def plain(arrays: Stepper, lanes: Lanes, shared: Stream, paths: ByNode) -> tuple[ByNode, Status]:
             return eqx.combine(arrays, static)._step(lanes, shared, paths)
 
         step = jax.custom_batching.custom_vmap(plain)

@@ -34,7 +34,7 @@ class Window(NamedTuple):
         """Where it is not `wanted`, the result is arbitrary: in a large table, that spares a cache miss."""
         if self.copy is not None:
             return select(self.copy, index)
-        if wanted is not None and table.size > _CELLS_IN_CACHE:
+        if wanted is not None and (table.versions if isinstance(table, ByLane) else table).size > _CELLS_IN_CACHE:
             index = jnp.where(wanted, index, 0)
         return take(table, self.offset + index)
 
@@ -52,6 +52,7 @@ class Categorical(eqx.Module):
     weights: Float[Array, " cells"]  # unlike its logarithm, a weight of 0 keeps its derivative
     log_weights: Float[Array, " cells"]
     aliases: Int[Array, " cells"]  # the alias in the high bits; below it, the `chance_code` of keeping the column
+    moderate: Bool[Array, ""]  # no positive weight is faint or huge
     width: int = eqx.field(static=True)
     span: int = eqx.field(static=True)
 

@@ -65,6 +65,10 @@ class ByLane(eqx.Module):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def chain(self) -> Int[Array, " lanes"]:
+        return jnp.tile(jnp.arange(len(self.versions), dtype=jnp.int32), self.subjects)
+
     def __getitem__(self, index: Int[Array, ""] | int | EllipsisType) -> Shaped[Array, " lanes"]:
         return jnp.tile(self.versions[:, index], self.subjects)
 
@@ -72,10 +76,18 @@ class ByLane(eqx.Module):
 def take(table: Shaped[Array, "..."] | ByLane, index: Int[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Elements of the flattened table."""
     if isinstance(table, ByLane):
-        chain = jnp.tile(jnp.arange(len(table.versions), dtype=jnp.int32), table.subjects)
-        return take(table.versions, chain * table.size + index)
+        return take(table.versions, table.chain * table.size + index)
     dimensions = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     return lax.gather(table.reshape(-1), jnp.asarray(index)[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+def take_rows(
+    table: Shaped[Array, "..."] | ByLane, width: int, index: Int[Array, "*shape lanes"]
+) -> Shaped[Array, "*shape lanes width"]:
+    """Rows of the table, flattened and cut to that width. A row is fetched far faster than its elements."""
+    if isinstance(table, ByLane):
+        return take_rows(table.versions, width, table.chain * (table.size // width) + index)
+    return table.reshape(-1, width).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
@@ -153,6 +165,11 @@ def safe_log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The logarithm, with a zero gradient in place of NaN where the value is zero."""
     zero = values == 0
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, values)))
+
+
+def faint(log_values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether a number is positive, yet so small that the product of two such could underflow."""
+    return (log_values > -jnp.inf) & (log_values < 0.45 * math.log(jnp.finfo(log_values.dtype).tiny))
 
 
 def peak(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:

@@ -63,7 +63,7 @@ class TableModel:
     def __init__(self, current):
         self.current = current
 
-    def kernels(self):
+    def kernels_are_moderate(self):
         return None
 
     def reference(self, index):

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..._arrays import HostOrTraced, namespace
 from ..._core.categorical import Categorical, chance_bits, chance_code
+from ..._core.lanes import faint
 from ..._core.problem.rates import PENALTY
 
 
@@ -21,7 +22,9 @@ def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = 
             aliases: HostOrTraced = np.zeros(weights.shape, np.int32)
         else:
             aliases = alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T
-    return Categorical(weights.sum(1), weights.reshape(-1), log_weights.reshape(-1), aliases.reshape(-1), width, span)
+        moderate = ~(faint(log_weights) | faint(-log_weights)).any()
+    flat = (table.reshape(-1) for table in (weights, log_weights, aliases))
+    return Categorical(weights.sum(1), next(flat), next(flat), next(flat), moderate, width, span)
 
 
 def _scan(step: Callable, carry: PyTree, length: int) -> PyTree:

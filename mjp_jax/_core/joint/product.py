@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..lanes import add_up, once, pick, positions, row, select, take, with_row
+from ..lanes import add_up, once, pick, positions, row, select, take, take_rows, with_row
 from ..rng import Stream
 
 _WIDE = 8  # above so many states, a node's values are read as rows of a copy in which they lie side by side
@@ -85,10 +85,6 @@ def cross_stage(
     return lax.fori_loop(0, last - first, retreat, (later, values))
 
 
-def _rows(table: Float[Array, "..."], width: int, index: Int[Array, " lanes"]) -> Float[Array, "lanes width"]:
-    return table.reshape(-1, width).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _pick_in_rows(weights: Float[Array, "lanes width"], uniforms: tuple[Array, Array]) -> Int[Array, " lanes"]:
     """First a block and then within it, so that no row needs a running total."""
     lanes, width = weights.shape
@@ -136,7 +132,7 @@ class ProductSteps(eqx.Module):
                 source = source * length + digit if length > 1 else source
             if size > _WIDE:
                 fibre = split_cell(self._index(after, digits, axis), size)[0]
-                wide[axis] = _rows(moves, size, source) * _rows(self.values[len(wide)], size, fibre)
+                wide[axis] = take_rows(moves, size, source) * take_rows(self.values[len(wide)], size, fibre)
                 continue
             for shift in range(1, size):
                 target = jnp.where(digits[axis] + shift < size, digits[axis] + shift, digits[axis] + shift - size)

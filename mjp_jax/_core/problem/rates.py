@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..categorical import Categorical, Wanted, Windows
-from ..lanes import UNROLL_LIMIT, pick, pointwise, positions, safe_log, take, total
+from ..lanes import UNROLL_LIMIT, ByLane, add_up, once, pick, pointwise, positions, safe_log, take, take_rows, total
 from ..rng import Uniforms
 from ..status import Fault, at_node
 
@@ -86,14 +86,6 @@ class TableRates(eqx.Module):
             context = context + parent[0] * handle.strides[position]
         return TableExits(self.table, handle, context + state[0], state)
 
-    def log_matrices(self, handle: TableHandle) -> Float[Array, "contexts from to"]:
-        """One node's rates; past its own contexts come other nodes'."""
-        table = self.table
-        cells = handle.windows.log_weights.offset + jnp.arange(table.span * table.width, dtype=jnp.int32)
-        return take(table.log_weights, jnp.minimum(cells, table.log_weights.size - 1)).reshape(
-            -1, table.width, table.width
-        )
-
     def typical_exit(self, handle: TableHandle, when: When, parents: Sequence[State]) -> Float[Array, ""]:
         return handle.typical
 
@@ -110,10 +102,18 @@ class TableExits:
     def fire(self, chosen: Bool[Array, "1 ..."], uniforms: Uniforms) -> State:
         return where(chosen[0], self.jump(uniforms), self._state)
 
-    @property
-    def context(self) -> Int[Array, "..."]:
-        """Which of the node's matrices is in force."""
-        return (self._row - self._state[0]) // self._table.width
+    def flow(self, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
+        """Weights times the matrix in force, for exits from all states."""
+        table, size = self._table, self._table.width
+        rows = self._windows.totals.offset + self._row
+        if table.span == size and not isinstance(table.weights, ByLane):
+            return jnp.matmul(take_rows(table.weights, size, rows[:, 0]).T, weights, precision="highest")
+        first = jnp.broadcast_to(rows[0], weights.shape[1:])
+        if size > UNROLL_LIMIT:
+            matrices = take_rows(table.weights, size * size, first // size).reshape(-1, size, size)
+            return jnp.einsum("lst,sl->tl", matrices, weights, precision="highest")
+        terms = (take_rows(table.weights, size, first + state) * weights[state, :, None] for state in range(size))
+        return once(add_up(terms)).T
 
     def rate(self, target: State) -> Float[Array, "..."]:
         return self._table.weight(self._windows, self._row, target[0])

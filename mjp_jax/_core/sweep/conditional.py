@@ -13,7 +13,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import UNROLL_LIMIT, ByLane, add_up, largest, positions, row, safe_log, take, take_by_lane, total
+from ..lanes import largest, positions, row, safe_log, take, total
 from ..problem.arrays import Dependants
 from ..problem.paths import Paths
 from ..problem.rates import Exits, State, TableExits, TableRates, same, where
@@ -21,9 +21,8 @@ from ..rng import Stream
 from ..status import Fault, flag, flag_node
 from .blanket import Blanket, Child, for_each, read, read_supposing
 from .grid import AT_ROW, FORCED, ROW_SHIFT, Grid, Piece
-from .state_space import Kernels, faint
 
-_LEAST_PRODUCT_STATES, _MOST_PRODUCT_CONTEXTS = 5, 24
+_LEAST_PRODUCT_STATES = 5
 
 
 class PieceStep:
@@ -89,21 +88,10 @@ class PieceStep:
         unforced = self.moves if self._forced is None else self.moves & ~self._forced
         return unforced & (False if self._held is None else self._held)
 
-    def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
+    def log_product(self, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         exits = self.exits((positions(len(weights)),))
         assert isinstance(exits, TableExits)
-        state = positions(len(weights))
-        if kernels.stacked is None:
-            rates = self.exits((state[:, None],)).rate((state[None],))
-            moved = total(weights[:, None] * rates) / kernels.scale
-        else:
-            # One product under every context is far cheaper than fetching each lane's own matrix.
-            if len(weights) > UNROLL_LIMIT:
-                products = jnp.matmul(kernels.stacked, weights, precision="highest")
-            else:
-                products = add_up(kernels.stacked[:, source, None] * weight for source, weight in enumerate(weights))
-            moved = take_by_lane(products, exits.context[0] * len(weights) + state)
-        return safe_log(moved + weights * (self._spare_at_stop(exits) / kernels.scale)) + jnp.log(kernels.scale)
+        return safe_log(exits.flow(weights) + weights * self._spare_at_stop(exits))
 
     def log_row_sum(self, state: State) -> Float[Array, "..."]:
         exits = self._exits_at_stop(state)
@@ -156,19 +144,13 @@ class Conditional:
     def reference(self, index: Int[Array, ""] | int) -> State:
         return self._blanket.own_state(row(self._grid.states, index))
 
-    def kernels(self) -> Kernels | None:
+    def kernels_are_moderate(self) -> Bool[Array, "..."] | None:
         rates = self._blanket.family.rates
-        if (
-            not isinstance(rates, TableRates)
-            or self.states < _LEAST_PRODUCT_STATES
-            or rates.table.span > _MOST_PRODUCT_CONTEXTS * self.states
-        ):
-            return None
-        if isinstance(own := rates.table.log_weights, ByLane):
-            return Kernels(None, jnp.ones(()), ~(faint(own.versions) | faint(-own.versions)).any())
-        log_rates = jnp.swapaxes(rates.log_matrices(self._blanket.handle), 1, 2).reshape(-1, self.states)
-        log_scale = jnp.nan_to_num(log_rates.max(), neginf=0)
-        return Kernels(jnp.exp(log_rates - log_scale), jnp.exp(log_scale), ~faint(log_rates - log_scale).any())
+        return (
+            rates.table.moderate[...]
+            if isinstance(rates, TableRates) and self.states >= _LEAST_PRODUCT_STATES
+            else None
+        )
 
     def _initial_parents(self) -> list[State]:
         return [read(self._first_states, node) for node in self._blanket.view.initial_parents]

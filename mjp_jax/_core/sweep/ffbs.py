@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..lanes import choose, largest, log_total, once, peak, positions, row, shared_any, with_row
+from ..lanes import choose, faint, largest, log_total, once, peak, positions, row, shared_any, with_row
 from ..rng import Stream
 from ..status import Fault, flag
-from .state_space import StateSpace, faint
+from .state_space import StateSpace
 
 
 class Filtered(NamedTuple):
@@ -29,7 +29,7 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
     states = (positions(model.states),)
     sources, targets = (states[0][:, None],), (states[0][None],)
 
-    kernels = None if explain else model.kernels()
+    moderate = None if explain else model.kernels_are_moderate()
 
     def advance(index: Array, carry: Filtered) -> Filtered:
         step = model.step(index)
@@ -40,11 +40,11 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
         def in_logarithms() -> Array:
             return log_total(once(log_alpha[:, None] + step.log_kernel(sources, targets)))
 
-        if kernels is None:
+        if moderate is None:
             moved = in_logarithms()
         else:
-            risky = shared_any(faint(log_alpha) | ~kernels.safe)
-            moved = lax.cond(risky, in_logarithms, lambda: step.log_product(kernels, once(jnp.exp(log_alpha))))
+            risky = shared_any(faint(log_alpha) | ~moderate)
+            moved = lax.cond(risky, in_logarithms, lambda: step.log_product(once(jnp.exp(log_alpha))))
         fault = jnp.maximum(carry.fault, largest(jnp.broadcast_to(step.fault(states), log_alpha.shape)))
         if explain:
             fault = jnp.maximum(fault, step.dead_end((shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)))

@@ -6,26 +6,12 @@
 kernel with row sums `R_k`. Lanes are the last axis of everything.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem.rates import State
 from ..rng import Stream
-
-
-class Kernels(NamedTuple):
-    """All the kernels that a model uses, off the diagonal, as plain numbers."""
-
-    stacked: Float[Array, "kernels*to from"] | None  # None if each lane has its own
-    scale: Float[Array, ""]
-    safe: Bool[Array, ""]  # no element is faint
-
-
-def faint(log_values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """Whether a number is positive, yet so small that the product of two such could underflow."""
-    return (log_values > -jnp.inf) & (log_values < 0.45 * jnp.log(jnp.finfo(log_values.dtype).tiny))
 
 
 class Step(Protocol):
@@ -36,7 +22,7 @@ class Step(Protocol):
     def log_kernel(self, state: State, target: State) -> Float[Array, "..."]:
         """log B. Like a proposal, it is arbitrary where the step does not move."""
 
-    def log_product(self, kernels: Kernels, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
+    def log_product(self, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         """The logarithm of weights times B."""
 
     def log_row_sum(self, state: State) -> Float[Array, "..."]: ...
@@ -58,8 +44,8 @@ class StateSpace(Protocol):
 
     def step(self, index: Int[Array, ""]) -> Step: ...
 
-    def kernels(self) -> Kernels | None:
-        """None if matrix products would not pay."""
+    def kernels_are_moderate(self) -> Bool[Array, "..."] | None:
+        """Whether no element is faint or huge; None if matrix products would not pay."""
 
     def reference(self, index: Int[Array, ""] | int) -> State:
         """The current skeleton."""
