@@ -112,6 +112,11 @@ def once(tree: Tree) -> Tree:
     return jax.tree.map(_stored_primal, tree)
 
 
+def transposed(values: Float[Array, "a b"]) -> Float[Array, "b a"]:
+    """Computed in their own order first. XLA keeps a gather apart from a consumer that broadcasts it."""
+    return jnp.max(jnp.broadcast_to(once(values), (2, *values.shape)), 0).T
+
+
 def take_by_lane(rows: Shaped[Array, "rows lanes"], index: Int[Array, "*shape lanes"]) -> Shaped[Array, "*shape lanes"]:
     """For each lane, its own element `index` of the leading axis."""
     lanes = rows.shape[-1]

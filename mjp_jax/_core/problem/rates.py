@@ -17,7 +17,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..categorical import Categorical, Wanted, Windows
-from ..lanes import UNROLL_LIMIT, ByLane, add_up, once, pick, pointwise, positions, safe_log, take, take_rows, total
+from ..lanes import (
+    UNROLL_LIMIT,
+    ByLane,
+    add_up,
+    pick,
+    pointwise,
+    positions,
+    safe_log,
+    take,
+    take_rows,
+    total,
+    transposed,
+)
 from ..rng import Uniforms
 from ..status import Fault, at_node
 
@@ -113,7 +125,7 @@ class TableExits:
             matrices = take_rows(table.weights, size * size, first // size).reshape(-1, size, size)
             return jnp.einsum("lst,sl->tl", matrices, weights, precision="highest")
         terms = (take_rows(table.weights, size, first + state) * weights[state, :, None] for state in range(size))
-        return once(add_up(terms)).T
+        return transposed(add_up(terms))
 
     def rate(self, target: State) -> Float[Array, "..."]:
         return self._table.weight(self._windows, self._row, target[0])
