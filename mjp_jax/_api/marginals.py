@@ -55,7 +55,7 @@ def marginal_log_likelihood(
     """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
 
     It takes a `Cohort`. A CTBN is taken as one process on the joint states of its hidden nodes; up to 1,024 of them, it
-    can be traced, and differentiated in reverse mode. Impossible evidence gives -inf.
+    can be traced, and differentiated in either mode, also twice. Impossible evidence gives -inf.
     """
     layout = make_layout(model, evidence, t_min, t_max)
     problem = _bound(layout, _NO_LIKELIHOOD)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .lanes import largest, once, total
 
 _STEEPEST = 40.0  # the derivative of a log likelihood with respect to a zero saturates at e ** this
+_MOST_CURVED = 30.0  # and with respect to two; the product of both bounds must be far from overflow
 
 
 class Scaled(NamedTuple):
@@ -33,21 +34,27 @@ class Scaled(NamedTuple):
         return jnp.where(self.unit == 0, -jnp.inf, self.scale)
 
     def times(self, other: "Scaled") -> "Scaled":
-        # A product of two zeros has no first derivative, and must not set the scale of those that have.
-        vanishes = (self.unit == 0) & (other.unit == 0)
-        return Scaled(self.unit * other.unit, jnp.where(vanishes, -jnp.inf, self.scale + other.scale))
+        return Scaled(self.unit * other.unit, self.scale + other.scale)
+
+    def both_zero(self, other: "Scaled") -> Bool[Array, "*shape"]:
+        return (self.unit == 0) & (other.unit == 0)
 
     def where(self, condition: Bool[Array, "..."], other: "Scaled") -> "Scaled":
         return Scaled(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
 
-    def terms(self) -> tuple[Float[Array, "n *rest"], Float[Array, "*rest"]]:
-        """Plain numbers, and the scale that they have in common along the leading axis."""
-        positive = largest(self.log)
-        scale = jnp.where(positive > -jnp.inf, positive, largest(self.scale))
-        shift = jnp.where(scale > -jnp.inf, scale, 0)
-        return self.unit * once(jnp.exp(jnp.minimum(self.scale - shift, _STEEPEST))), scale
+    def terms(self, flat: Bool[Array, "n *rest"]) -> tuple[Float[Array, "n *rest"], Float[Array, "*rest"]]:
+        """Plain numbers, and the scale that they have in common along the leading axis.
 
-    def sum(self) -> "Scaled":
-        terms, scale = self.terms()
+        `flat` marks products of two zeros. They have a second derivative but no first, and so must not set the scale
+        of those that have.
+        """
+        positive = largest(self.log)
+        scale = jnp.where(positive > -jnp.inf, positive, largest(jnp.where(flat, -jnp.inf, self.scale)))
+        shift = jnp.where(scale > -jnp.inf, scale, 0)
+        relative = jnp.minimum(self.scale - shift, jnp.where(flat, _MOST_CURVED, _STEEPEST))
+        return self.unit * once(jnp.exp(relative)), scale
+
+    def sum(self, flat: Bool[Array, "n *rest"]) -> "Scaled":
+        terms, scale = self.terms(flat)
         result = Scaled.of(total(terms))
         return once(Scaled(result.unit, result.scale + scale))

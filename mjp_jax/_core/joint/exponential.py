@@ -5,10 +5,13 @@ squaring, so that rates many orders of magnitude apart do no harm. A general `ex
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import add_up, largest, shared_max, stored
@@ -66,34 +69,73 @@ def _scaled(generators: Matrices) -> tuple[Matrices, Float[Array, " count"], Int
     return stored((generators + jnp.eye(states)[..., None] * fastest) * scale), fastest * scale, stored(squarings)
 
 
-@jax.custom_vjp
+def _series_derivatives(shifted: Matrices, directions: Sequence[Matrices]) -> list[Matrices]:
+    """The series' derivative along each subset of the directions; the bits of its index say which."""
+    if not directions:
+        return [_series(shifted)]
+    without, along = jax.jvp(lambda at: _series_derivatives(at, directions[:-1]), (shifted,), (stored(directions[-1]),))
+    return without + along
+
+
+def _derivative(generators: Matrices, *directions: Matrices) -> Matrices:
+    """Of the exponential, once along each direction. It runs forward through the squarings, so none is stored."""
+    shifted, shift, squarings = _scaled(generators)
+    series, *derivatives = _series_derivatives(shifted, directions)
+
+    def square(level: Array, parts: list[Matrices]) -> list[Matrices]:
+        doubled = [squared(parts[0])]
+        for subset in range(1, len(parts)):
+            # Leibniz's rule. The directions were not scaled, so each is halved here, which keeps the sizes near 1.
+            terms = (multiply(parts[left], parts[subset - left]) for left in range(subset + 1) if not left & ~subset)
+            doubled.append(add_up(terms) / 2 ** subset.bit_count())
+        return [jnp.where(level < squarings, new, old) for new, old in zip(doubled, parts, strict=True)]
+
+    first = [_normalised(stored(series)), *(each * jnp.exp(-shift) for each in derivatives)]
+    return lax.fori_loop(0, shared_max(squarings), square, first)[-1]
+
+
 def exponential(generators: Matrices) -> Matrices:
     """Of matrices whose rows sum to zero and are non-negative off the diagonal."""
-    shifted, _, squarings = _scaled(generators)
-
-    def square(level: Array, matrices: Matrices) -> Matrices:
-        return jnp.where(level < squarings, squared(matrices), matrices)
-
-    return lax.fori_loop(0, shared_max(squarings), square, _normalised(stored(_series(shifted))))
+    return _derivative_p.bind(generators)
 
 
-def _exponential_backward(generators: Matrices, cotangent: Matrices) -> tuple[Matrices]:
-    """The adjoint of the exponential's derivative is its derivative along the transpose, transposed.
-
-    That runs forward through the squarings, so their number need not be known, and none is stored.
-    """
-    shifted, shift, squarings = _scaled(generators)
-    series, tangent = jax.jvp(_series, (shifted,), (stored(jnp.swapaxes(cotangent, 0, 1)),))
-
-    def square(level: Array, pair: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
-        matrices, tangent = pair
-        doubled = (squared(matrices), (multiply(matrices, tangent) + multiply(tangent, matrices)) / 2)
-        return jax.tree.map(lambda new, old: jnp.where(level < squarings, new, old), doubled, pair)
-
-    _, tangent = lax.fori_loop(
-        0, shared_max(squarings), square, (_normalised(stored(series)), tangent * jnp.exp(-shift))
+def _push_forward(primals: Sequence[Matrices], tangents: Sequence[Matrices | ad.Zero]) -> tuple[Matrices, Matrices]:
+    """A change of the generators is one more direction; in the directions, the derivative is linear."""
+    terms = (
+        _derivative_p.bind(*(each for other, each in enumerate(primals) if other == 0 or other != index), tangent)
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, ad.Zero)
     )
-    return (jnp.swapaxes(tangent, 0, 1),)
+    return _derivative_p.bind(*primals), add_up(terms)
 
 
-exponential.defvjp(lambda generators: (exponential(generators), generators), _exponential_backward)
+def _pull_back(cotangent: Matrices | ad.Zero, *operands: Matrices | ad.UndefinedPrimal) -> list[Matrices | None]:
+    """The adjoint in one direction is the derivative along the transpose, transposed."""
+    if isinstance(cotangent, ad.Zero):
+        return [None] * len(operands)
+    known = (each for each in operands if not ad.is_undefined_primal(each))
+    adjoint = jnp.swapaxes(_derivative_p.bind(*known, jnp.swapaxes(cotangent, 0, 1)), 0, 1)
+    return [adjoint if ad.is_undefined_primal(each) else None for each in operands]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    """A mapped axis only adds to the count of matrices."""
+    stacks = jnp.broadcast_arrays(
+        *(
+            each[:, :, None] if axis is None else jnp.moveaxis(each, axis, 2)
+            for each, axis in zip(operands, axes, strict=True)
+        )
+    )
+    states, _, size, count = shape = stacks[0].shape
+    return _derivative_p.bind(*(each.reshape(states, states, size * count) for each in stacks)).reshape(shape), 2
+
+
+# JAX cannot reverse a loop of unknown length, and a custom_vjp has no forward mode. This primitive's derivatives and
+# adjoints are the primitive again, so it serves both modes, to any order.
+_derivative_p = Primitive("exponential_derivative")
+_derivative_p.def_impl(jax.jit(_derivative))
+_derivative_p.def_abstract_eval(lambda generators, *_: generators.update(weak_type=False))
+mlir.register_lowering(_derivative_p, mlir.lower_fun(_derivative, multiple_results=False))
+ad.primitive_jvps[_derivative_p] = _push_forward
+ad.primitive_transposes[_derivative_p] = _pull_back
+batching.primitive_batchers[_derivative_p] = _batch

@@ -165,6 +165,12 @@ class Filtered(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
+class _Message(NamedTuple):
+    alpha: Scaled  # [state, lane]
+    flat: Bool[Array, "states lanes"]  # a product of two zeros
+    doubt: Float[Array, "states lanes"]  # the share that rests on upper bounds
+
+
 def forward(problem: Problem, plan: Plan, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
     timeline = problem.joint_timeline
     assert timeline is not None
@@ -174,22 +180,24 @@ def forward(problem: Problem, plan: Plan, model: Dynamics, steps: Steps, first: 
         assert isinstance(member.family.observations, TableObservations)
         return member.family.observations.likelihood(jnp.where(observed == member.node, entry, 0), member.state)
 
-    def advance(carry: tuple[Scaled, Array], step: tuple[Array, Scaled]) -> tuple[tuple[Scaled, Array], tuple]:
-        (alpha, doubt), (index, likelihood) = carry, step
+    def advance(carry: _Message, step: tuple[Array, Scaled]) -> tuple[_Message, tuple]:
+        (alpha, flat, doubt), (index, likelihood) = carry, step
         matrix = Scaled(*(step_matrix(part, index) for part in model.matrices))
-        flows = Scaled(alpha.unit[:, None], alpha.scale[:, None]).times(matrix)
-        doubt = _mean(flows, jnp.where(step_matrix(model.doubtful, index), 1, doubt[:, None]))
-        alpha = flows.sum().times(likelihood)
+        sources = Scaled(alpha.unit[:, None], alpha.scale[:, None])
+        flows, flat = sources.times(matrix), flat[:, None] | sources.both_zero(matrix)
+        doubt = _mean(flows, flat, jnp.where(step_matrix(model.doubtful, index), 1, doubt[:, None]))
+        arrived = flows.sum(flat)
+        alpha = arrived.times(likelihood)
         shift = jnp.nan_to_num(largest(alpha.log), neginf=0)
         alpha = alpha._replace(scale=alpha.scale - shift)
-        return (alpha, doubt), (alpha.log, shift)
+        return _Message(alpha, arrived.both_zero(likelihood), doubt), (alpha.log, shift)
 
     likelihoods = _product_over_nodes(problem, of_node, _network_states(problem, plan, steps.row))
-    start = (first, jnp.zeros_like(first.unit))
-    (last, doubt), (log_alphas, shifts) = lax.scan(advance, start, (steps.matrix, likelihoods))
-    whole = last.sum()
+    start = _Message(first, jnp.zeros(first.unit.shape, bool), jnp.zeros_like(first.unit))
+    (last, flat, doubt), (log_alphas, shifts) = lax.scan(advance, start, (steps.matrix, likelihoods))
+    whole = last.sum(flat)
     value = jnp.where(whole.unit == 0, -jnp.inf, shifts.sum(0) + whole.scale + safe_log(whole.unit))
-    fault = flag(_mean(last, doubt) > _DOUBT, Fault.UNDERFLOW)
+    fault = flag(_mean(last, flat, doubt) > _DOUBT, Fault.UNDERFLOW)
     return Filtered(value, jnp.concatenate([first.log[None], log_alphas]), fault)
 
 
@@ -209,8 +217,8 @@ def smoothed(model: Dynamics, steps: Steps, log_alphas: Array) -> Float[Array, "
     return jnp.concatenate([lax.scan(retreat, last, (steps.matrix, log_alphas[:-1]), reverse=True)[1], last[None]])
 
 
-def _mean(weights: Scaled, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    terms = lax.stop_gradient(weights.terms()[0])
+def _mean(weights: Scaled, flat: Bool[Array, "n *rest"], values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
+    terms = lax.stop_gradient(weights.terms(flat)[0])
     return total(terms * values) / jnp.maximum(total(terms), 1)
 
 

@@ -1,0 +1,157 @@
+"""Forward-mode and second derivatives of the marginal likelihood, against SciPy's expm and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import Joint, generator, indicator, solve
+
+import mjp_jax as mjp
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def differences(function, point, step=1e-3):
+    """Central differences of the fourth order, with the new axis last."""
+    weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+    along = lambda unit: sum(w * function(point + k * step * unit) for k, w in weights.items()) / step  # noqa: E731
+    return np.stack([along(unit) for unit in np.eye(len(point))], -1)
+
+
+def second_differences(function, point):
+    return differences(lambda at: differences(function, at), point)
+
+
+def zeros_and_leaks():
+    """At 0: two rates that the only other route needs in turn, a first probability, an intensity, a seen jump."""
+
+    def parts(p, xp):
+        rates = xp.array([[0, p[0], 0.5, 0.1], [0, 0, p[1], p[4]], [0, 0, 0, 0.3], [0, 0, 0, 0]])
+        return rates, xp.array([1 - p[2], p[2], 0, 0]), xp.array([1.0, p[3], 2.0, 0.5])
+
+    def ours(p):
+        rates, first, intensity = parts(p, jnp)
+        evidence = [mjp.InSet([1.0, 2.0], [[0, 1], [1, 2]]), mjp.Events([0.5], intensity), mjp.Entered([4.0], [3])]
+        return mjp.marginal_log_likelihood(mjp.MJP(rates, first), evidence, 4.0)
+
+    def exact(p):
+        rates, first, intensity = parts(p, np)
+        factors = [(0.5, intensity), (1, indicator([0, 1], 4)), (2, indicator([1, 2], 4))]
+        matrix = generator(rates) - np.diag(intensity)
+        return solve(first, matrix, [*factors, (4, rates * indicator([3], 4))], 4).log_likelihood
+
+    return ours, exact
+
+
+def zero_rates_in_turn():
+    """The two jumps may fall in different gaps, where each gap's matrix has only a first derivative."""
+
+    def rates(p, xp):
+        return xp.array([[0, p[0], 0.5], [0, 0, p[1]], [0.2, 0, 0]])
+
+    def ours(p):
+        evidence = mjp.InSet([1.0, 2.0], [[0, 1], [2]])
+        return mjp.marginal_log_likelihood(mjp.MJP(rates(p, jnp), 0), evidence, 2.0)
+
+    factors = [(1, indicator([0, 1], 3)), (2, indicator([2], 3))]
+    return ours, lambda p: solve([1, 0, 0], generator(rates(p, np)), factors, 2).log_likelihood
+
+
+def cohort():
+    """Ten states, which are multiplied as matrices, and a covariate."""
+    base = np.random.default_rng(0).uniform(0.1, 1, (10, 10)) * (1 - np.eye(10))
+    times, states, who = np.array([0.3, 1.0, 0.2, 0.5]), np.array([3, 7, 1, 1]), np.array([0, 0, 1, 1])
+
+    def rates(p, xp):
+        return xp.exp(p[0]) * np.triu(base) + xp.exp(p[1]) * np.tril(base)
+
+    def ours(p):
+        steps = mjp.Piecewise([0.0, 0.0], jnp.exp(p[2] * np.arange(2)), subjects=[0, 1])
+        visits = mjp.Cohort([0, 1], mjp.Exact(times, states, subjects=who))
+        return mjp.marginal_log_likelihood(mjp.MJP(rates(p, jnp), 0, modulation=steps), visits, 1.0)
+
+    def exact(p):
+        def one(subject):
+            factors = [
+                (t, indicator([s], 10)) for t, s in zip(times[who == subject], states[who == subject], strict=True)
+            ]
+            return solve(indicator([0], 10), generator(rates(p, np) * np.exp(p[2] * subject)), factors, 1)
+
+        return one(0).log_likelihood + one(1).log_likelihood
+
+    return ours, exact
+
+
+def network():
+    """Two hidden nodes, and a child that is seen throughout."""
+    flip, joint = 1 - np.eye(2), Joint(X=2, Y=2)
+
+    def ours(p):
+        x, y, z = jnp.exp(p)
+        nodes = {
+            "X": mjp.MJP(x * flip, 0),
+            "Y": mjp.MJP(jnp.stack([flip, y * flip]), 0),
+            "Z": mjp.MJP(jnp.stack([flip, z * flip]), 0),
+        }
+        evidence = {"X": mjp.Exact([2.0], [1]), "Z": mjp.ObservedPath([0, 0.4, 1.1], [0, 1, 0])}
+        return mjp.marginal_log_likelihood(mjp.CTBN(nodes, {"Y": ["X"], "Z": ["Y"]}), evidence, 2.0)
+
+    def exact(p):
+        x, y, z = np.exp(p)
+        moves = joint.moves("X", lambda state, to: x) + joint.moves("Y", lambda state, to: y ** state["X"])
+        seen = joint.values(lambda state: z ** state["Y"])
+        factors = [(0.4, seen), (1.1, seen), (2, joint.marginal("X")[:, 1])]
+        return solve(indicator([0], 4), generator(moves) - np.diag(seen), factors, 2).log_likelihood
+
+    return ours, exact
+
+
+MODES = {
+    "hessian": lambda f: jax.jit(jax.hessian(f)),
+    "eager": jax.hessian,
+    "reverse twice": lambda f: jax.jit(jax.jacrev(jax.jacrev(f))),
+    "forward twice": lambda f: jax.jit(jax.jacfwd(jax.jacfwd(f))),
+    "reverse of forward": lambda f: jax.jacrev(jax.jacfwd(f)),
+}
+POINTS = {
+    zeros_and_leaks: np.zeros(5),
+    zero_rates_in_turn: np.zeros(2),
+    cohort: np.array([0.2, -0.5, 0.4]),
+    network: np.array([0.3, 1.0, 1.5]),
+}
+DEFAULT = [(zeros_and_leaks, "hessian")]
+LONGER = [
+    *((zero_rates_in_turn, mode) for mode in MODES),
+    (zeros_and_leaks, "reverse twice"),
+    (cohort, "hessian"),
+    (network, "hessian"),
+]
+
+
+@pytest.mark.parametrize(("case", "mode"), DEFAULT + [pytest.param(*each, marks=pytest.mark.ci) for each in LONGER])
+def test_second_derivatives(case, mode):
+    (ours, exact), point = case(), POINTS[case]
+    np.testing.assert_allclose(MODES[mode](ours)(point), second_differences(exact, point), rtol=1e-5, atol=1e-7)
+
+
+def test_forward_mode():
+    (ours, exact), point = zero_rates_in_turn(), np.array([0.4, 0.0])
+    value, slope = jax.jvp(ours, (point,), (np.array([1.0, 2.0]),))
+    assert (value, slope) == pytest.approx((exact(point), differences(exact, point) @ [1, 2]), rel=1e-8)
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize(("bits", "fast", "within"), [(32, 1e15, 1e-4), (64, 1e15, 1e-9)])
+def test_stiff_rates(bits, fast, within):
+    """Through a state that is left at once, the last one is reached by time 2 with chance 1 - exp(-2 rate)."""
+
+    def ours(log_rates):
+        rates = jnp.zeros((3, 3)).at[[0, 1], [1, 2]].set(jnp.exp(log_rates))
+        return mjp.marginal_log_likelihood(mjp.MJP(rates, 0), mjp.Exact([2.0], [2]), 2.0)
+
+    slope = 1.4 / np.expm1(1.4)
+    with jax.enable_x64(bits == 64):
+        point = np.log([0.7, fast])
+        np.testing.assert_allclose(jax.jit(jax.jacfwd(ours))(point), [slope, 0], atol=within)
+        expected = [[slope - slope**2 * np.exp(1.4), 0], [0, 0]]
+        np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), expected, atol=within)
