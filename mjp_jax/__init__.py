@@ -11,7 +11,7 @@ from ._api.likelihoods import (
 from ._api.marginals import marginal_log_likelihood, state_probabilities
 from ._api.path_sampler import path_sampler
 from ._api.sample import sample
-from ._api.simulate import simulate
+from ._api.simulate import simulate, try_simulate
 from ._errors import ConvergenceWarning, ImpossibleEvidenceError
 from ._files.visits import read_visits
 from ._methods.parameters.marginal_nuts import MarginalNUTS
@@ -79,4 +79,5 @@ __all__ = [
     "simulate",
     "state_probabilities",
     "sufficient_statistics",
+    "try_simulate",
 ]

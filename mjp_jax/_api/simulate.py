@@ -1,19 +1,20 @@
 """Paths from the prior."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._arrays import HostOrTraced, is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
-from .._build.layout import make_layout
+from .._build.layout import Layout, make_layout
 from .._core.filter import forward
+from .._core.problem.arrays import Lanes, Problem
 from .._core.problem.paths import Paths
 from .._core.status import Capacity, Status
 from .._methods.method import Request, VirtualChoice
@@ -23,9 +24,81 @@ from .._spec.models import Model
 from .checks import root_stream
 from .single import one_lane, to_user
 
-_simulate = eqx.filter_jit(forward.simulate)
-_TRACED_CAPACITY = 1024
+_FIXED_CAPACITY = 1024
 _MOST_JUMPS_BY_DEFAULT = 2**22  # one lane takes seconds to make this many
+
+
+class Simulation(NamedTuple):
+    """Use `path` only if it is `valid`. After an overflow, the same key gives the whole path at `capacity_needed`;
+    another key in its place would favour short paths."""
+
+    path: PyTree  # a Path, or a dict of them by node
+    valid: Bool[Array, ""]
+    overflow: Bool[Array, ""]
+    capacity_needed: Int[Array, ""]
+    fault: Bool[Array, ""]  # the model is not valid, or explodes
+
+
+class _Simulator(NamedTuple):
+    layout: Layout
+    problem: Problem
+    lanes: Lanes
+    thinning: bool
+    memory_limit: float
+
+    @staticmethod
+    def of(
+        key: PRNGKeyArray, model: Model, t_min: float, t_max: float, virtual: VirtualChoice, memory_limit: float
+    ) -> "_Simulator":
+        layout = make_layout(model, None, t_min, t_max)
+        layout = dataclasses.replace(layout, horizon=np.zeros_like(layout.end))
+        problem = bind(layout, None if virtual is None else with_defaults(Request(layout, virtual)))
+        if not is_traced(problem.fault):
+            raise_on_fault(layout, int(problem.fault))
+        return _Simulator(layout, problem, one_lane(root_stream(key)), virtual is not None, memory_limit)
+
+    def first_size(self, capacity: int | None, *, can_grow: bool) -> Capacity:
+        guess = max(
+            sizing.with_margin(2 * sizing.expected_jumps(self.layout).max()), 64 if can_grow else _FIXED_CAPACITY
+        )
+        return Capacity(guess if capacity is None else whole_number(capacity, "capacity", 1), 0)
+
+    def run(self, size: Capacity) -> tuple[Paths, Status]:
+        sizing.check_memory([sizing.Footprint.of(self.layout, 1, 0, 0)], [size], self.memory_limit)
+        limit: HostOrTraced = np.array(
+            min(_MOST_JUMPS_BY_DEFAULT * self.memory_limit / sizing.DEFAULT_MEMORY_LIMIT, 2**26), np.int32
+        )
+        return _simulate(self.problem, self.lanes, size.jumps, limit, self.thinning)
+
+
+@eqx.filter_jit
+def _simulate(
+    problem: Problem, lanes: Lanes, capacity: int, jump_limit: Int[Array, ""], thinning: bool
+) -> tuple[Paths, Status]:
+    paths, status = forward.simulate(problem, lanes, capacity, jump_limit, thinning=thinning)
+    return paths, status.merge(Status.of(problem.fault))
+
+
+def try_simulate(
+    key: PRNGKeyArray,
+    model: Model,
+    t_max: float,
+    *,
+    t_min: float = 0.0,
+    virtual: VirtualChoice | None = None,
+    capacity: int | None = None,
+    memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
+) -> Simulation:
+    """`simulate` as a pure function, with no host callback: for `jit`, `vmap` and export.
+
+    It has room for `capacity` jumps of each node, by default at least 1,024. The result has the `path`, and says
+    whether it is `valid`, or met an `overflow` (see `capacity_needed`) or a `fault`, whose cause `simulate` names.
+    """
+    simulator = _Simulator.of(key, model, t_min, t_max, virtual, memory_limit)
+    size = simulator.first_size(capacity, can_grow=False)
+    paths, status = simulator.run(size)
+    overflow, fault = status.overflows(size), status.fault > 0
+    return Simulation(to_user(simulator.layout, paths), ~(overflow | fault), overflow, status.jumps, fault)
 
 
 def simulate(
@@ -41,26 +114,18 @@ def simulate(
     """A `Path` from the model, or a dict of them by node: directly, or by thinning if `virtual` is given.
 
     The capacity grows as needed, up to four million jumps for each default `memory_limit`. Under `jit` or `vmap`
-    it cannot: then a path that does not fit, or a model that is not valid, is an error when the code runs.
+    it cannot: then a path that does not fit, or a model that is not valid, is an error when the code runs. That takes
+    a host callback, which `try_simulate` does without.
     """
-    layout = make_layout(model, None, t_min, t_max)
-    layout = dataclasses.replace(layout, horizon=np.zeros_like(layout.end))
-    problem = bind(layout, None if virtual is None else with_defaults(Request(layout, virtual)))
-    lanes = one_lane(root_stream(key))
-    limit: HostOrTraced = np.array(
-        min(_MOST_JUMPS_BY_DEFAULT * memory_limit / sizing.DEFAULT_MEMORY_LIMIT, 2**26), np.int32
+    simulator = _Simulator.of(key, model, t_min, t_max, virtual, memory_limit)
+    layout, size = (
+        simulator.layout,
+        simulator.first_size(capacity, can_grow=not is_traced(simulator.lanes, simulator.problem)),
     )
-    traced = is_traced(lanes, problem)
-    guess = max(sizing.with_margin(2 * sizing.expected_jumps(layout).max()), _TRACED_CAPACITY if traced else 64)
-    size = Capacity(guess if capacity is None else whole_number(capacity, "capacity", 1), 0)
-    footprint = sizing.Footprint.of(layout, 1, 0, 0)
-    if not is_traced(problem.fault):
-        raise_on_fault(layout, int(problem.fault))
     while True:
-        sizing.check_memory([footprint], [size], memory_limit)
-        paths, status = _simulate(problem, lanes, size.jumps, limit, thinning=virtual is not None)
+        paths, status = simulator.run(size)
         if is_traced(status):
-            return to_user(layout, _checked(paths, status.merge(Status.of(problem.fault)), size))
+            return to_user(layout, _checked(paths, status, size))
         raise_on_fault(layout, int(status.fault))
         if not status.overflows(size):
             return to_user(layout, paths)
