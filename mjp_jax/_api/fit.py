@@ -39,6 +39,7 @@ def fit(
     memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
+    cores: int | None = None,
 ) -> Posterior:
     """Draws parameters and paths from their exact joint posterior.
 
@@ -55,7 +56,9 @@ def fit(
 
     The other arguments are those of `sample`.
     """
-    settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
+    settings = Settings(
+        chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress, cores
+    )
     try:
         stream = root_stream(key)
         target = Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts)

@@ -38,6 +38,7 @@ def sample(
     memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
+    cores: int | None = None,
 ) -> Posterior:
     """Draws paths from their exact posterior on [`t_min`, `t_max`].
 
@@ -54,11 +55,15 @@ def sample(
         memory_limit: in bytes, for the working buffers, and again for the draws if they are kept in memory.
         checkpoint: a folder in which to keep the draws and from which the same call resumes.
         progress: whether to show a bar; by default, only for a long run on a terminal or in a notebook.
+        cores: the most CPU cores to spread the chains over; by default, all that the process may use. It changes no
+            draw, and has no effect where JAX has several devices or an accelerator.
 
     Raises:
         ValueError: for bad input, impossible evidence, a model that explodes, or too little memory.
     """
-    settings = Settings(chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress)
+    settings = Settings(
+        chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress, cores
+    )
     task = Task(root_stream(key), make_layout(model, evidence, t_min, t_max), settings)
     request = Request(task.layout, virtual, order, task)
     check_resolution(task.layout)

@@ -148,7 +148,8 @@ class Job:
                                 self._fingerprint, self._description(sampler)
                             )  # the method's name may have changed
                     if isinstance(store, FolderStore):
-                        choices = sampler.choices() | {"block": chains.blocks.size, "capacities": chains.capacities}
+                        sizes = {"block": chains.blocks.size, "group": chains.blocks.group}
+                        choices = sampler.choices() | sizes | {"capacities": chains.capacities}
                         store.commit(Snapshot.of(iteration, chains.get(), choices))
                 del records, adopt
                 bar.update(count)

@@ -3,8 +3,8 @@
 import abc
 import functools
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -79,11 +79,11 @@ def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Re
 
 @eqx.filter_jit
 def advance(
-    kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, vectorise: bool
+    kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, group: int
 ) -> tuple[Carry, list[Status], Record]:
     """Up to `count` sweeps, or as many as the records have room for. Only a change of shapes compiles it again."""
     shared = (kernel, first, count, capacities, _CHUNK_BYTES * jax.device_count() // len(chains))
-    return devices.map_blocks(_advance_block, shared, (carry, chains), vectorise=vectorise)
+    return devices.map_blocks(_advance_block, shared, (carry, chains), group)
 
 
 class Chains:
@@ -95,22 +95,20 @@ class Chains:
         carry: Carry,
         blocks: Blocks,
         capacities: Capacities,
-        check_memory: Callable[[Capacities], None],
+        check_memory: Callable[[Capacities], int],
         on_fault: Callable[[int], None],
-        *,
-        vectorise: bool = False,
     ) -> None:
-        """`carry` is in NumPy, with one leading entry for each block."""
-        self.blocks, self.capacities, self._vectorise = blocks, capacities, vectorise
+        """`carry` is in NumPy, with one leading entry for each block. `check_memory` says how many threads fit."""
+        self.blocks, self.capacities = blocks, capacities
         self._check_memory, self._on_fault = check_memory, on_fault
-        self._kernel, self._numbers = (
-            devices.replicate(kernel),
-            devices.scatter(blocks.chain_numbers().astype(np.int32)),
-        )
+        self._kernel, self._numbers = devices.replicate(kernel), blocks.deal(blocks.chain_numbers().astype(np.int32))
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(kernel) if eqx.is_array(leaf))
-        self._signatures = [(type(kernel), shapes, blocks, batch) for batch in range(len(capacities))]
+        self._signatures = [
+            (type(kernel), shapes, blocks.chains, blocks.size, batch) for batch in range(len(capacities))
+        ]
         self._sweeps = _FIRST_SWEEPS
         self._structures: Structures = {}
+        self._compiled: Callable | None = None
         self._resize(carry, tuple(map(sizing.reuse, self._signatures, capacities)))
 
     def _resize(self, carry: Carry, capacities: Capacities) -> None:
@@ -118,7 +116,7 @@ class Chains:
             sizing.grow(capacity, int(paths.jumps.max()), 0)
             for capacity, paths in zip(capacities, carry.paths, strict=True)
         )
-        self._check_memory(capacities)
+        self._at_once, self._compiled = self._check_memory(capacities), None
         for signature, new, old in zip(self._signatures, capacities, self.capacities, strict=True):
             sizing.remember(signature, new, old)
         self.capacities = capacities
@@ -131,13 +129,13 @@ class Chains:
         )
 
     def use(self, kernel: Kernel) -> None:
-        self._kernel = devices.replicate(kernel)
+        self._kernel, self._compiled = devices.replicate(kernel), None
 
     def put(self, carry: Carry) -> None:
-        self._carry = devices.scatter(self.blocks.fill(carry))
+        self._carry = self.blocks.deal(carry)
 
     def get(self) -> Carry:
-        return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.gather(self._carry))
+        return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.collect(self._carry))
 
     def structures(self) -> Structures:
         """The pytree definition of each field of a record."""
@@ -151,16 +149,25 @@ class Chains:
     def _structures_of(records: Record) -> Structures:
         return {field: jax.tree.structure(tree) for field, tree in records.items()}
 
-    def advance(self, first: int, most: int) -> tuple[int, Record, Callable[[], None]]:
-        """Runs up to `most` sweeps. Returns how many, their records, and a call that adopts the new state."""
+    def _run(self, first: int, count: int) -> list[tuple[Carry, list[Status], Record]]:
+        """A chunk of every thread's share."""
+        span = np.array(first, np.int32), np.array(count, np.int32)
+        calls = [
+            (self._kernel, carry, numbers, *span, self.capacities, self.blocks.group)
+            for carry, numbers in zip(self._carry, self._numbers, strict=True)
+        ]
+        if self._at_once > 1 and self._compiled is None:
+            # Here it is compiled once for all threads, and under the caller's JAX settings.
+            self._compiled = cast(jax.stages.Wrapped, advance).lower(*calls[0]).compile()
+        return devices.in_threads(self._compiled or advance, calls, self._at_once)
+
+    def advance(self, first: int, most: int) -> tuple[int, Sequence[Record], Callable[[], None]]:
+        """Runs up to `most` sweeps. Returns how many, their records by thread, and a call that adopts the new state."""
         count = min(most, self._sweeps)
         while True:
             began = time.perf_counter()
-            start, length = devices.replicate((np.array(first, np.int32), np.array(count, np.int32)))
-            carry, statuses, records = advance(
-                self._kernel, self._carry, self._numbers, start, length, self.capacities, self._vectorise
-            )
-            statuses = jax.tree.map(np.max, devices.gather(statuses))
+            carry, by_thread, records = zip(*self._run(first, count), strict=True)
+            statuses = jax.tree.map(np.max, devices.collect(by_thread))
             grown = tuple(
                 sizing.grow(capacity, int(s.jumps), int(s.pieces))
                 for capacity, s in zip(self.capacities, statuses, strict=True)
@@ -170,16 +177,16 @@ class Chains:
             del carry, records
             self._resize(self.get(), grown)
         self._on_fault(max(int(status.fault) for status in statuses))
-        self._structures = self._structures_of(records)
+        self._structures = self._structures_of(records[0])
         count = min(count, jax.tree.leaves(records)[0].shape[1])
         seconds = devices.agree_on_maximum(time.perf_counter() - began)
         self._sweeps = int(np.clip(_CHUNK_SECONDS * count / seconds, 1, 32 * max(count, self._sweeps // 32)))
         return count, records, functools.partial(setattr, self, "_carry", carry)
 
-    def columns(self, records: Record, count: int, first_draw: int, paths_every: int | None) -> Columns:
+    def columns(self, records: Sequence[Record], count: int, first_draw: int, paths_every: int | None) -> Columns:
         """Draws [draw, chain, ...] on the host. Paths are thinned, and cut to the longest."""
         columns = {}
-        for name, by_block in to_columns(devices.gather(records)).items():
+        for name, by_block in to_columns(devices.collect(records)).items():
             kept = (
                 by_block[:, -first_draw % paths_every : count : paths_every]
                 if paths_every and is_path_column(name)

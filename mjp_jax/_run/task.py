@@ -18,6 +18,7 @@ from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
 from .._core.status import Capacity
 from . import capacity as sizing
+from .cores import cores_for_threads
 from .devices import Blocks
 from .recording import Recorder, record_points
 from .runner import Capacities
@@ -36,10 +37,12 @@ class Settings:
     memory_limit: float
     checkpoint: str | os.PathLike | None
     progress: bool | None
+    cores: int | None
 
     def __post_init__(self) -> None:
-        for name, least in {"chains": 1, "draws": 1, "warmup": 0, "paths_every": 1, "capacity": 1}.items():
-            if (value := getattr(self, name)) is not None or name not in ("paths_every", "capacity"):
+        required, optional = {"chains": 1, "draws": 1, "warmup": 0}, {"paths_every": 1, "capacity": 1, "cores": 1}
+        for name, least in (required | optional).items():
+            if (value := getattr(self, name)) is not None or name in required:
                 object.__setattr__(self, name, whole_number(value, name, least))
         if isinstance(self.memory_limit, str) or not self.memory_limit > 0:
             raise ValueError(
@@ -54,6 +57,7 @@ class Task:
                 "sample and fit grow buffers as they run, so they cannot be traced; under jit or vmap, use path_sampler"
             )
         self.stream, self.layout, self.settings = stream, layout, settings
+        self.cores = cores_for_threads(settings.cores)
         self.batches = sizing.batch_subjects(layout)
         self.points = record_points(layout, settings.at)
         self.recorder = Recorder.of(
@@ -111,11 +115,24 @@ class Task:
             result.append(capacity if (given := self.settings.capacity) is None else Capacity(given, 4 * given))
         return tuple(result)
 
-    def memory_check(self, blocks: Blocks, columns: int, lanes_at_once: int) -> Callable[[Capacities], None]:
-        footprints = [
-            sizing.Footprint.of(
-                self.layout, len(batch) * blocks.total * blocks.size, len(batch) * lanes_at_once, columns
+    def memory_check(self, blocks: Blocks, columns: int, lanes_at_once: int) -> Callable[[Capacities], int]:
+        """`lanes_at_once` is for one thread. The check gives how many may run at once, and fails if not even one."""
+        limit = self.settings.memory_limit
+
+        def footprints(threads: int) -> list[sizing.Footprint]:
+            return [
+                sizing.Footprint.of(
+                    self.layout, len(batch) * blocks.total * blocks.size, len(batch) * lanes_at_once * threads, columns
+                )
+                for batch in self.batches
+            ]
+
+        def check(capacities: Capacities) -> int:
+            sizing.check_memory(footprints(1), list(capacities), limit)
+            return next(
+                threads
+                for threads in range(blocks.threads, 0, -1)
+                if threads == 1 or sum(map(sizing.Footprint.bytes, footprints(threads), capacities)) <= limit
             )
-            for batch in self.batches
-        ]
-        return lambda capacities: sizing.check_memory(footprints, list(capacities), self.settings.memory_limit)
+
+        return check

@@ -76,7 +76,7 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
     calls, advance = [], runner.advance
     monkeypatch.setattr(runner, "advance", lambda *arguments: calls.append(arguments) or advance(*arguments))
     chains, length = {mjp.FFBS: (32, 800), mjp.PMMH: (24, 1400)}.get(type(method), (32, 400))  # by how fast each mixes
-    post = fit_noisy(KEY, VALUES, method, chains=chains, draws=length, warmup=150, capacity=64)
+    post = fit_noisy(KEY, VALUES, method, chains=chains, draws=length, warmup=150, capacity=64, cores=1)
     grid, weights, answer = noisy_posterior
     draws = np.stack([post.params["rate"], post.params["sd"]], -1)
     assert_mean(draws, weights @ grid, 0.04)

@@ -14,7 +14,7 @@ from ..._core.problem.paths import Paths
 from ..._core.status import Fault, decode
 from ..._results.posterior import Posterior
 from ..._run.convergence import warn
-from ..._run.devices import Blocks, lanes_per_block
+from ..._run.devices import Blocks, even_part, lanes_per_block
 from ..._run.runner import Capacities, Carry, Chains
 from ..._run.sampler import Sampler
 from ..._run.store import Choices, Snapshot
@@ -85,9 +85,16 @@ class ParameterSampler(Sampler):
     def for_all_chains(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], self.task.settings.chains, 0), tree)
 
+    def _group(self, snapshot: Snapshot | None) -> int:
+        """The chains of one `vmap`. Its width can change the rounding, so it depends on neither cores nor tuning."""
+        # NUTS on a costly density is faster one chain at a time, since a batch waits for its longest trajectory.
+        most = lanes_per_block(self.work() * self.columns) if self.work() < lanes_per_block() else 1
+        return even_part(self.task.settings.chains, most if snapshot is None else snapshot.choices.get("group", most))
+
     def begin(self, snapshot: Snapshot | None) -> Chains:
         task, size = self.task, self.target.start.size
-        kernel, blocks = self.kernel(), Blocks(task.settings.chains, 1)
+        group = self._group(snapshot)
+        kernel, blocks = self.kernel(), Blocks(task.settings.chains, 1, task.cores, group)
         first = tuning.restart(1.0, np.eye(size) * 0.05**2) if self.random_walk else tuning.restart(0.1, np.eye(size))
         state = self.for_all_chains(
             Parameters._make([np.zeros(size), first, 0.0, False, np.zeros(size), np.int32(0), self.own_state()])
@@ -99,10 +106,8 @@ class ParameterSampler(Sampler):
             )
         else:
             carry, capacities = self.resumed(snapshot, state)
-        # NUTS on a costly density is faster one chain at a time, since a batch waits for its longest trajectory.
-        vectorise = self.work() < lanes_per_block()
-        check_memory = task.memory_check(blocks, 2 * self.columns, blocks.total if vectorise else jax.device_count())
-        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault, vectorise=vectorise)
+        check_memory = task.memory_check(blocks, 2 * self.columns, jax.device_count() * group)
+        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
 
     def on_fault(self, word: int) -> None:
         if decode(word)[0] == Fault.BAD_DENSITY:

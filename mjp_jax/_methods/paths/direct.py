@@ -213,7 +213,7 @@ class _Sampler(Sampler):
         columns = 2 * task.layout.nodes if walks else 8
         lane_bytes = sizing.Footprint.of(task.layout, 0, 1, columns).bytes(max(capacities))
         lanes = min(lanes_per_block(), int(settings.memory_limit / (3 * jax.device_count() * lane_bytes)))
-        blocks = Blocks.of(settings.chains, lanes // task.widest_batch)
+        blocks = Blocks.of(settings.chains, lanes // task.widest_batch, task.cores)
         kernel = _Kernel(problem, update, task.recorder, task.stream, task.jump_limit, summaries_only)
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
         return Chains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)

@@ -130,7 +130,7 @@ class _PathSampler(Sampler):
     def begin(self, snapshot: Snapshot | None) -> Chains:
         task, layout, update = self.task, self.task.layout, self._update
         columns = update.columns(layout)
-        blocks = Blocks.of(task.settings.chains, lanes_per_block(columns) // task.widest_batch)
+        blocks = Blocks.of(task.settings.chains, lanes_per_block(columns) // task.widest_batch, task.cores)
         blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])
         # The width of a round sets the random order, so it must not depend on the devices.
         together = nodes_together(task.settings.chains * task.widest_batch)
