@@ -4,10 +4,13 @@ import pathlib
 import time
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import mjp_jax as mjp
+from mjp_jax._benchmark.report import backend
+from mjp_jax._benchmark.score import efficiency, statistics
+
+__all__ = ["Workload", "backend", "chain", "efficiency", "row", "timed", "workloads"]
 
 
 class Workload(NamedTuple):
@@ -30,10 +33,7 @@ class Workload(NamedTuple):
 
     def statistics(self, post):
         """[chain, draw, node, statistic]: the jumps, and then the time in each state or the mean over each sixth."""
-        rest = post.dwell if post.statistic is None else post.statistic
-        return np.stack(
-            [np.concatenate([post.jumps[n][..., None], rest[n]], -1, dtype=np.float32) for n in self.hidden], 2
-        )
+        return statistics(post, self.hidden)
 
 
 def mean_by_sixth(paths):
@@ -82,23 +82,6 @@ def workloads(data: pathlib.Path):
     ]
 
 
-def efficiency(statistics):
-    """Effective samples for each draw: the lower of the median over jump counts and the median over the rest.
-
-    Each series gets Geyer's initial positive sequence, about the mean of all chains, so that disagreement counts.
-    """
-    length = statistics.shape[1]
-    by_statistic = np.full(statistics.shape[2:], np.nan)
-    for index in np.ndindex(by_statistic.shape):
-        series = statistics[:, :, *index].astype(float)
-        spectrum = (np.abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2).mean(0)
-        covariance = np.fft.irfft(spectrum)[: length // 2 * 2]
-        if covariance[0] > 0:
-            pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
-            by_statistic[index] = 1 / (2 * pairs[: np.argmax(np.append(pairs, 0) <= 0)].sum() - 1)
-    return min(np.nanmedian(by_statistic[:, 0]), np.nanmedian(by_statistic[:, 1:]))
-
-
 def timed(function, *arguments):
     began = time.perf_counter()
     return function(*arguments), time.perf_counter() - began
@@ -106,7 +89,3 @@ def timed(function, *arguments):
 
 def row(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def backend():
-    return f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind} ({jax.default_backend()})"

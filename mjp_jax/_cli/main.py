@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import math
 import os
 import pathlib
 import sys
@@ -13,6 +14,7 @@ import jax
 
 from .. import __version__
 from .._files.cells import DATE_ORDERS, DAYS_IN
+from .._run.cores import available_cores
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -22,6 +24,24 @@ def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def _positive(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"give a positive number, not {text!r}")
+
+
+def _add_benchmark_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=pathlib.Path, default=pathlib.Path("benchmark"), metavar="FOLDER", help="(default: benchmark)")
+    add("--seconds", type=_positive, default=600.0, help="the time for all workloads together (default 600)")
+    add("--memory-limit", type=_positive, default=4.0, metavar="GIB", help="for buffers and draws together (default 4)")
+    add("--max-chains", type=_whole(1), default=2**20, metavar="N", help="stop here, if time and memory last")
+    add("--workloads", metavar="NAMES", help="some of direct,ffbs,pgas,filter (default: all)")
+    add("--seed", type=_whole(0, 2**32 - 1), default=0, help="of the random numbers (default 0)")
+    add("--overwrite", action="store_true", help="replace earlier results")
 
 
 def _add_run_options(
@@ -117,16 +137,18 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--memory-limit", type=float, default=4.0, metavar="GIB", help="for buffers, and again for draws (default 4)"
     )
+    _add_benchmark_options(
+        commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
+    )
     return parser
 
 
 def use_all_cores() -> None:
-    """JAX runs one CPU device on little more than one core, so each core becomes a device, unless the user chose."""
+    """Each core becomes a device, unless the user chose. Unlike threads, devices also part a small fit's few chains."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(RuntimeError):  # JAX is running already, in a program that calls main
-        jax.config.update("jax_num_cpu_devices", cores)
+        jax.config.update("jax_num_cpu_devices", available_cores())
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -135,7 +157,8 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    use_all_cores()
+    if options.command != "benchmark":  # which measures what a call from Python gets
+        use_all_cores()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's code page
     try:
@@ -146,6 +169,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"mjp-jax: error: {str(error).replace('memory_limit (in bytes)', '--memory-limit')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
+        if "checkpoint" not in options:
+            print("mjp-jax: interrupted", file=sys.stderr)
+            return 130
         remedy = (
             "run the same command again to resume"
             if options.checkpoint

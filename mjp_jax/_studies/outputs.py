@@ -4,7 +4,7 @@ import os
 import pathlib
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -31,9 +31,13 @@ def as_text(cell: str) -> str:
 
 
 def check_destination(folder: pathlib.Path, source: pathlib.Path, overwrite: bool) -> None:
-    existing = [folder / name for name in FILES if (folder / name).exists()]
-    if any(source.exists() and path.samefile(source) for path in existing):
+    if source.exists() and any((folder / name).exists() and (folder / name).samefile(source) for name in FILES):
         raise ValueError(f"the results would overwrite {source} itself; give another --out")
+    check_folder(folder, FILES, overwrite)
+
+
+def check_folder(folder: pathlib.Path, names: Iterable[str], overwrite: bool) -> None:
+    existing = [folder / name for name in names if (folder / name).exists()]
     if existing and not overwrite:
         raise ValueError(f"{existing[0]} exists already; give another --out, or --overwrite")
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())

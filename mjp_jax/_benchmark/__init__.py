@@ -1,0 +1,1 @@
+"""What `mjp-jax benchmark` runs, measures and writes."""
