@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from .lanes import largest, once, total
 
-_STEEPEST = 40.0  # the derivative of a log likelihood with respect to a zero saturates at e ** this
-_MOST_CURVED = 30.0  # and with respect to two; the product of both bounds must be far from overflow
+# Derivatives of a log likelihood with respect to zeros saturate at e ** this. Its square must be far from overflow.
+_STEEPEST = 36.0
 
 
 class Scaled(NamedTuple):
@@ -51,8 +51,7 @@ class Scaled(NamedTuple):
         positive = largest(self.log)
         scale = jnp.where(positive > -jnp.inf, positive, largest(jnp.where(flat, -jnp.inf, self.scale)))
         shift = jnp.where(scale > -jnp.inf, scale, 0)
-        relative = jnp.minimum(self.scale - shift, jnp.where(flat, _MOST_CURVED, _STEEPEST))
-        return self.unit * once(jnp.exp(relative)), scale
+        return self.unit * once(jnp.exp(jnp.minimum(self.scale - shift, _STEEPEST))), scale
 
     def sum(self, flat: Bool[Array, "n *rest"]) -> "Scaled":
         terms, scale = self.terms(flat)

@@ -155,3 +155,17 @@ def test_stiff_rates(bits, fast, within):
         np.testing.assert_allclose(jax.jit(jax.jacfwd(ours))(point), [slope, 0], atol=within)
         expected = [[slope - slope**2 * np.exp(1.4), 0], [0, 0]]
         np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), expected, atol=within)
+
+
+@pytest.mark.ci
+def test_states_out_of_reach_that_would_fit_far_better_leave_the_gradient_alone():
+    """The first state is never left, and each of 20,000 observations has log likelihood -slope there."""
+    rates, times = np.zeros((3, 3)), np.arange(1.0, 20_001)
+    rates[1:, 0] = 0.01
+
+    def ours(slope):
+        evidence = mjp.Noisy(times, np.ones(len(times)), lambda value, state: -slope * value * (state == 0))
+        return mjp.marginal_log_likelihood(mjp.MJP(slope * rates, 0), evidence, times[-1])
+
+    with jax.enable_x64(False):
+        assert jax.jit(jax.grad(ours))(2.0) == pytest.approx(-len(times))
