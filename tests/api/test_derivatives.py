@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import assert_full_precision
 from reference import Joint, generator, indicator, solve
 
 import mjp_jax as mjp
+from mjp_jax._core.joint import exponential
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -169,3 +171,7 @@ def test_states_out_of_reach_that_would_fit_far_better_leave_the_gradient_alone(
 
     with jax.enable_x64(False):
         assert jax.jit(jax.grad(ours))(2.0) == pytest.approx(-len(times))
+
+
+def test_the_products_inside_the_primitive_have_full_precision():
+    assert_full_precision(exponential._derivative, *np.zeros((3, 10, 10, 1)))
