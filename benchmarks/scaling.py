@@ -7,6 +7,7 @@ difference between a long and a short call, at best of four. Working memory is t
 compiled sampler, with its arguments and results.
 """
 
+import functools
 import json
 import os
 import resource
@@ -18,7 +19,7 @@ import warnings
 
 import jax
 import numpy as np
-from workloads import row
+from workloads import row, timed
 
 import mjp_jax as mjp
 from mjp_jax._run import runner
@@ -26,7 +27,7 @@ from mjp_jax._run import runner
 BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
 
 
-def measure(nodes, states, t_max, observations, chains, draws, particles, compile_only=False):
+def measure(nodes, states, t_max, observations, chains, draws, particles, cores, compile_only=False):
     warnings.simplefilter("ignore", mjp.ConvergenceWarning)
     model, evidence, *_ = mjp.examples.chain(nodes, states, t_max)
     if observations > 1:
@@ -35,9 +36,13 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
             evidence, mjp.Noisy(times, np.sin(times), lambda value, state: -0.01 * (value - state) ** 2)
         )
     calls, advance, compiling = [], runner.advance, []
-    runner.advance = lambda *arguments: (
-        calls.append(arguments) or advance(*arguments) if not calls else advance(*arguments)
-    )
+
+    def spy(*arguments):
+        runner.advance = advance
+        calls.append(arguments)
+        return advance(*arguments)
+
+    runner.advance = spy if cores == 1 else advance
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event or "to_mlir" in event))
     )
@@ -46,7 +51,16 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
         began = time.perf_counter()
         method = mjp.PGAS(particles) if particles else mjp.FFBS() if states <= 12 else mjp.PGAS(5)
         post = mjp.sample(
-            jax.random.key(0), model, evidence, t_max, at=[], chains=chains, draws=count, warmup=0, method=method
+            jax.random.key(0),
+            model,
+            evidence,
+            t_max,
+            at=[],
+            chains=chains,
+            draws=count,
+            warmup=0,
+            method=method,
+            cores=cores,
         )
         return time.perf_counter() - began, sum(leaf.nbytes for leaf in jax.tree.leaves((post.jumps, post.dwell)))
 
@@ -59,6 +73,8 @@ def measure(nodes, states, t_max, observations, chains, draws, particles, compil
         "whole": whole,
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - returned,
     }
+    if cores > 1:
+        return result
     memory = advance.lower(*calls[0]).compile().compiled.memory_analysis()
     return result | {"memory": memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes}
 
@@ -68,8 +84,8 @@ def in_process(cores=1, environment=None, **changes):
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
-    command = [sys.executable, __file__, json.dumps(BASE | changes)]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(cores)} | (environment or {})
+    command = [sys.executable, __file__, json.dumps(BASE | changes | {"cores": cores})]
+    environment = os.environ | (environment or {})
     return json.loads(
         subprocess.run(command, env=environment, preexec_fn=pin, check=True, stdout=subprocess.PIPE).stdout
     )
@@ -120,13 +136,17 @@ def throughput():
 
 
 def cores():
-    row("two cores / one core, whole call", "256 chains", "1,024 chains")
-    for states, draws in ((2, 1000), (50, 400)):
-        ratios = []
-        for chains in (256, 1024):
-            one, two = (in_process(count, states=states, chains=chains, draws=draws)["whole"] for count in (1, 2))
-            ratios.append(f"{one / two:.2f}")
-        row(f"chain 3, {states}, 5", *ratios)
+    """In one process and in turn, with the default method."""
+    warnings.simplefilter("ignore", mjp.ConvergenceWarning)
+    row("two cores / one core, whole call", "method", "256 chains", "512 chains")
+    for nodes, states, draws in ((24, 2, 100), (8, 50, 100), (3, 10, 1000)):
+        problem, ratios = mjp.examples.chain(nodes, states)[:3], []
+        for chains in (256, 512):
+            options = {"chains": chains, "draws": draws, "warmup": 20, "at": []}
+            runs = [functools.partial(mjp.sample, jax.random.key(0), *problem, cores=n, **options) for n in (1, 2)]
+            method, _ = (run().method for run in runs)
+            ratios.append(f"{np.median([timed(runs[0])[1] / timed(runs[1])[1] for _ in range(3)]):.2f}")
+        row(f"chain {nodes}, {states}, 5", method, *ratios)
 
 
 if __name__ == "__main__":

@@ -72,5 +72,5 @@ def run_python(code, *arguments, **environment):
     result = subprocess.run(
         python_command(code, *arguments), env=os.environ | environment, capture_output=True, text=True, timeout=900
     )
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout

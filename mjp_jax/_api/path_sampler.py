@@ -14,6 +14,7 @@ from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
 from .._core.filter.forward import forecast
 from .._core.lanes import shared_any
+from .._core.platform import whole_blocks
 from .._core.problem.arrays import Lanes, Problem
 from .._core.problem.paths import Paths, where
 from .._core.rng import Stream
@@ -137,7 +138,8 @@ def path_sampler(
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices or ()]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
-    sizes = Sizing(slots + 3, max(2 * rows + sizing.with_margin(virtual_jumps), update.pieces(layout, everyone) or 0))
+    fixed_pieces = max(2 * rows + sizing.with_margin(virtual_jumps), update.pieces(layout, everyone) or 0)
+    sizes = Sizing(slots + 3, fixed_pieces + whole_blocks(1) - 1)
     stepper = Stepper(problem, update, problem.hidden and layout.schedule(layout.hidden_nodes, 1), sizes)
 
     def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> PathState:

@@ -7,9 +7,9 @@ so that a network compiles in the time of its groups, however many nodes it has.
 import itertools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
+from .._core.platform import for_cpu
 from .._core.problem.arrays import Dependants, NodeView, Schedule
 from .graph import Graph
 
@@ -106,4 +106,4 @@ def make_schedule(graph: Graph, nodes: Sequence[int], tabulated: Sequence[bool],
 
 def nodes_together(lanes: int) -> int:
     """As many nodes as fill the device: a CPU is fastest while a round stays in its cache."""
-    return max(1, (256 if jax.default_backend() == "cpu" else 2**16) // lanes)
+    return max(1, (256 if for_cpu() else 2**16) // lanes)

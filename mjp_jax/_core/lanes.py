@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
+from .platform import for_cpu
+
 # Up to these sizes, straight-line code beats XLA's reductions and gathers on a CPU.
 UNROLL_LIMIT = 16
 SELECT_LIMIT = 16
@@ -97,7 +99,7 @@ def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     which can multiply both run time and compile time. It never copies a gather, so this gathers each row to itself.
     """
     squeezed = jnp.squeeze(values)
-    if squeezed.ndim == 0 or jax.default_backend() != "cpu":
+    if squeezed.ndim == 0 or not for_cpu():
         return values
     every_row = jnp.arange(len(squeezed), dtype=jnp.int32)
     return squeezed.at[every_row].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
@@ -192,10 +194,13 @@ def log_total(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
 
 
 def running_total(weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
-    """Cumulative sums added strictly in order.
+    """Cumulative sums that never fall, and do not rise at a zero.
 
     `jnp.cumsum` adds in a tree, whose rounding can give a zero weight a step of its own, and so a chance.
     """
+    if len(weights) > UNROLL_LIMIT and not for_cpu():
+        sums = lax.associative_scan(jnp.add, weights)
+        return lax.associative_scan(jnp.maximum, jnp.where(weights > 0, sums, 0))
     if len(weights) > UNROLL_LIMIT:
         # In blocks: a zero weight still adds nothing, since each block starts from the very sum that ends the last.
         count, rest = len(weights), weights.shape[1:]

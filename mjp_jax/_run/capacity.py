@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import HostOrTraced, float_bits, is_traced
 from .._build.layout import Layout
 from .._build.schedule import blankets
+from .._core.platform import whole_blocks
 from .._core.problem.arrays import Virtual
 from .._core.status import Capacity
 
@@ -61,7 +62,7 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
     rows = int(layout.rows_by_subject()[batch].max())
     around = max(jumps[blanket].sum() + spare[blanket[0]] for blanket in blankets(layout.graph.parents))
     boosted = 0 if layout.timeline.boost is None else rows
-    return Capacity(with_margin(jumps.max()), round_up(with_margin(around + boosted) + rows))
+    return Capacity(with_margin(jumps.max()), round_up(whole_blocks(with_margin(around + boosted) + rows)))
 
 
 def grow(capacity: Capacity, jumps: int, pieces: int) -> Capacity:

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.lanes import Tree
+from .._core.platform import for_cpu
 
 _AXIS = "chains"
 _LEAST_LANES = 64  # a block is halved only into multiples of this, so that all its lanes stay in whole vectors
@@ -84,7 +85,7 @@ def even_part(chains: int, largest: int) -> int:
 
 def lanes_per_block(work_per_lane: int = 1) -> int:
     """A CPU is fastest while a block stays in its cache; an accelerator wants all the lanes that there are."""
-    return max(8, min(256, 4096 // work_per_lane)) if jax.default_backend() == "cpu" else 2**20
+    return max(8, min(256, 4096 // work_per_lane)) if for_cpu() else 2**20
 
 
 @functools.cache

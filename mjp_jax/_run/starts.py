@@ -1,5 +1,8 @@
 """First paths for all chains, with buffers grown as the search needs, and an error if there is none."""
 
+import contextlib
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -43,7 +46,6 @@ def search_capacity(layout: Layout, batch: np.ndarray) -> Capacity:
     return Capacity(sizing.round_up(max(2 * rows, 1024)), rows)
 
 
-@eqx.filter_jit
 def _search(
     problem: Problem,
     stream: Stream,
@@ -54,6 +56,17 @@ def _search(
     jump_limit: HostOrTraced,
 ) -> Start:
     return find_start(problem, lanes_for(stream, batch, chains), capacity, particles, jump_limit)
+
+
+@functools.cache
+def _compiled_search(finite: bool) -> Callable[..., Start]:
+    """A finite search runs for a moment. XLA's older CPU code generator, where there still is one, compiles it sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if finite and jax.default_backend() == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            return eqx.filter_jit(_search, compiler_options=options)
+    return eqx.filter_jit(_search)
 
 
 class Pilot(NamedTuple):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from ..categorical import draw_alias
 from ..lanes import once, row, shared_any, take, with_row
+from ..platform import LONG_BLOCK, repeat, repeat_while
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, record_change, repeat_appending
 from ..rng import Stream
@@ -91,7 +92,7 @@ class Walk(eqx.Module):
 
         room, cell = min(room, len(self.events)), self.first.draw(lanes)
         start = (jnp.int32(0), cell, jnp.zeros_like(cell), jnp.broadcast_to(cell, (room + 2, len(cell))))
-        slots, *_, cells = lax.while_loop(lambda loop: shared_any(loop[1] < self.finished), advance, start)
+        slots, *_, cells = repeat_while(lambda loop: shared_any(loop[1] < self.finished), advance, start)
         trail = Trail(cells, jnp.full(cells.shape, never(), int), jnp.maximum(slots - 1, 0))
 
         def stage_at(slot: Array) -> tuple[Array, Array]:
@@ -100,14 +101,14 @@ class Walk(eqx.Module):
 
         def place(back: Array, loop: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
             """The last of k events is the largest of k uniforms."""
-            (events, start, later, ticks), slot = loop, trail.kept - back
+            (events, start, later, ticks), slot = loop, jnp.maximum(trail.kept - back, 0)
             share = _one_less_exp(jnp.log(lanes.stream.uniforms(slot, 2)[0]) / jnp.maximum(events, 1))
             tick = later - 1 - (share * (later - start)).astype(int)
             tick = once(jnp.where(events > 0, jnp.minimum(jnp.maximum(tick, start + events), later), start))
             return *stage_at(slot - 1), tick, with_row(ticks, slot, tick)
 
         last = (*stage_at(trail.kept), trail.ticks[0], trail.ticks)
-        return trail._replace(ticks=lax.fori_loop(0, trail.kept + 1, place, last)[3])
+        return trail._replace(ticks=repeat(trail.kept + 1, place, last)[3])
 
     def states(self, cells: Int[Array, "*shape"]) -> Int[Array, "nodes *shape"]:
         position, state = split_cell(cells, math.prod(self.sizes))
@@ -116,12 +117,13 @@ class Walk(eqx.Module):
         return jnp.stack([hidden[node] if node in hidden else take(next(seen), position) for node in nodes])
 
     def paths(self, trail: Trail, capacity: int) -> Paths:
-        def append(slot: Array, loop: tuple[Paths, Array]) -> tuple[Paths, Array]:
-            (paths, before), after = loop, once(self.states(row(trail.cells, slot + 1))[:, None])
-            return record_change(paths, row(trail.ticks, slot + 1), before, after), after
+        def append(done: Array, loop: tuple[Paths, Array]) -> tuple[Paths, Array]:
+            (paths, before), slot = loop, jnp.minimum(done + 1, trail.kept)
+            after = once(self.states(row(trail.cells, slot))[:, None])
+            return record_change(paths, row(trail.ticks, slot), before, after), after
 
         first = self.states(trail.cells[0])[:, None]
-        return repeat_appending(trail.kept, append, (Paths.constant(first, capacity), first))[0]
+        return repeat_appending(trail.kept, append, (Paths.constant(first, capacity), first), LONG_BLOCK)[0]
 
     def paths_with_repeats(self, trail: Trail) -> Paths:
         """Every step counts as a jump of every node. That spares the scatters, where only summaries are wanted."""

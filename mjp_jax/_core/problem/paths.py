@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..lanes import UNROLL_LIMIT, Tree, largest, positions, select, shared_max, take
+from ..platform import SHORT_BLOCK, for_cpu, repeat, repeat_while
 from ..status import Status
 from .arrays import Ruler
 
@@ -69,6 +70,7 @@ class Paths(NamedTuple):
     def slot_at(self, node: Array, tick: Array, lane: Array | None = None) -> Int[Array, "..."]:
         """The slot in force at a tick, by bisection."""
         levels = 32 - lax.clz(jnp.minimum(shared_max(self.jumps), self.capacity))
+        levels = levels if for_cpu() else self.capacity.bit_length()
 
         def halve(level: Array, slot: Array) -> Array:
             probe = jnp.minimum(slot + (1 << (levels - 1 - level)), self.capacity + 1).astype(jnp.int32)
@@ -122,8 +124,8 @@ def record_change(
     return record.appended(node, tick, state, largest(changed))
 
 
-def while_appending(condition: Callable, body: Callable, start: Tree) -> Tree:
-    """`lax.while_loop` for a carry with paths that are appended to.
+def while_appending(condition: Callable, body: Callable, start: Tree, block: int = SHORT_BLOCK) -> Tree:
+    """`repeat_while` for a carry with paths that are appended to.
 
     They are carried flat. Else, under `vmap`, XLA gives them another layout, and copies them whole at every step.
     """
@@ -140,14 +142,16 @@ def while_appending(condition: Callable, body: Callable, start: Tree) -> Tree:
         return jax.tree.map(lambda values, like: jnp.reshape(values, jnp.shape(like)), carry, start)
 
     return shaped(
-        lax.while_loop(lambda carry: condition(shaped(carry)), lambda carry: flat(body(shaped(carry))), flat(start))
+        repeat_while(
+            lambda carry: condition(shaped(carry)), lambda carry: flat(body(shaped(carry))), flat(start), block
+        )
     )
 
 
-def repeat_appending(count: Int[Array, ""], body: Callable, start: Tree) -> Tree:
-    """The same for `lax.fori_loop`."""
+def repeat_appending(count: Int[Array, ""], body: Callable, start: Tree, block: int = 1) -> Tree:
+    """The same for `repeat`."""
     return while_appending(
-        lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), (jnp.int32(0), start)
+        lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), (jnp.int32(0), start), block
     )[1]
 
 
@@ -172,6 +176,6 @@ def dwell(
 
     slots = jnp.minimum(shared_max(paths.jumps[nodes]), paths.capacity) + 1
     zeros = jnp.zeros((states, count, lanes) if few else lanes * count * states, int if in_ticks else float)
-    sums = lax.fori_loop(0, slots, add, zeros)
+    sums = repeat(slots, add, zeros)
     sums = sums.T if few else sums.reshape(lanes, count, states)
     return ruler.to_elapsed(sums) if in_ticks else sums

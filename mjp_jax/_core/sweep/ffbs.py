@@ -2,7 +2,7 @@
 
 The filter stays in logarithms. Scaled probabilities would lose any state that is e^-90 times less likely than
 the best, and later evidence can make such a state the only one left. Only a step in which nothing
-can underflow is done as a matrix product.
+can underflow is done as a matrix product, and only on a CPU, where that choice costs no wait.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..lanes import choose, faint, largest, log_total, once, peak, positions, row, shared_any, with_row
+from ..platform import for_cpu, repeat
 from ..rng import Stream
 from ..status import Fault, flag
 from .state_space import StateSpace
@@ -29,7 +30,7 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
     states = (positions(model.states),)
     sources, targets = (states[0][:, None],), (states[0][None],)
 
-    moderate = None if explain else model.kernels_are_moderate()
+    moderate = model.kernels_are_moderate() if for_cpu() and not explain else None
 
     def advance(index: Array, carry: Filtered) -> Filtered:
         step = model.step(index)
@@ -59,7 +60,7 @@ def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
     zeros = jnp.zeros(log_first.shape[1:])
     fault = flag(~(largest(log_first) < jnp.inf), Fault.NAN_INITIAL)
     start = Filtered(jnp.zeros((model.capacity, *log_first.shape)), log_first, zeros, fault)
-    filtered = lax.fori_loop(0, model.length, advance, start)
+    filtered = repeat(model.length, advance, start)
     return filtered._replace(log_evidence=filtered.log_evidence + log_total(filtered.log_final))
 
 
@@ -76,7 +77,7 @@ def backward_sample(model: StateSpace, filtered: Filtered, stream: Stream) -> In
 
     last = choose(filtered.log_final, stream.uniforms(0)[0])
     skeleton = with_row(jnp.zeros((model.capacity + 1, 1, len(last)), jnp.int32), model.length, last)
-    return lax.fori_loop(0, model.length, retreat, (skeleton, last))[0]
+    return repeat(model.length, retreat, (skeleton, last))[0]
 
 
 def ffbs(

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import largest, once, pick, positions, row, select, shared_any, shared_max, smallest, take, with_row
+from ..platform import repeat, repeat_while, whole_blocks
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, wait_in_ticks
 from ..problem.rates import Exits, When
@@ -96,7 +96,7 @@ def build_grid(
     first, last = timeline.span(view.node, lanes.subject)
     horizon = take(timeline.tick, last)
     nodes, present = view.blanket[:, None], view.present[:, None]
-    thin = thin and blanket.thins
+    thin, capacity = thin and blanket.thins, whole_blocks(capacity)
 
     def step(walk: _Walk) -> _Walk:
         grid, now, timeline_row, cursors, states, extras_left, extra_rate = walk
@@ -184,7 +184,7 @@ def build_grid(
         jnp.zeros_like(first),
     )
     search = (None, None) if extras is None else (jnp.full_like(first, extras), jnp.zeros(first.shape))
-    return lax.while_loop(unfinished, step, _Walk(empty, jnp.zeros_like(horizon), first, cursors, states, *search)).grid
+    return repeat_while(unfinished, step, _Walk(empty, jnp.zeros_like(horizon), first, cursors, states, *search)).grid
 
 
 def _thinning_rates(
@@ -225,11 +225,11 @@ def drop_virtual_jumps(
         return with_row(links, index - 1, following), following, jumps + changed
 
     none = jnp.zeros(lanes, jnp.int32)
-    links, _, jumps = lax.fori_loop(0, length, link, (jnp.zeros(ticks.shape, jnp.int32), none, none))
+    links, _, jumps = repeat(length, link, (jnp.zeros(ticks.shape, jnp.int32), none, none))
     lane = jnp.arange(lanes, dtype=jnp.int32)
 
-    def follow(slot: Array, carry: tuple) -> tuple:
-        new_ticks, states, index = carry
+    def follow(done: Array, carry: tuple) -> tuple:
+        (new_ticks, states, index), slot = carry, done + 1
         index = take(links, index * lanes + lane)
         real = slot <= jumps
         tick = jnp.where(real, take(ticks, index * lanes + lane), never())
@@ -238,4 +238,4 @@ def drop_virtual_jumps(
 
     start = Paths.constant(skeleton[:1], capacity)
     count = jnp.minimum(shared_max(jumps), capacity)
-    return (*lax.fori_loop(1, count + 1, follow, (start.ticks[0], start.states[0], none))[:2], jumps)
+    return (*repeat(count, follow, (start.ticks[0], start.states[0], none))[:2], jumps)

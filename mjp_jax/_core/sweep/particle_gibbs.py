@@ -7,10 +7,10 @@ Particle 0 is the reference. A step costs the same whatever the number of states
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..lanes import largest, log_total, once, positions, select, take, with_row
+from ..platform import repeat
 from ..problem.rates import State, where
 from ..resampling import draw_particle, resample
 from ..rng import Stream
@@ -73,7 +73,7 @@ def run_particles(
         jnp.zeros(shape[1:]),
         flag(~(largest(log_weights) < jnp.inf), Fault.NAN_INITIAL),
     )
-    swarm = lax.fori_loop(0, model.length, advance, start)
+    swarm = repeat(model.length, advance, start)
     return swarm._replace(log_evidence=swarm.log_evidence + log_total(swarm.log_weights))
 
 
@@ -88,13 +88,13 @@ def trace_back(model: StateSpace, swarm: Swarm, uniform: Float[Array, " lanes"])
 
     def retreat(back: Array, carry: tuple) -> tuple:
         skeleton, chosen = carry
-        index = model.length - back
+        index = jnp.maximum(model.length - back, 0)
         state = take(swarm.history, ((index * width + positions(width)) * particles + chosen) * lanes + lane)
         earlier = take(swarm.ancestors, (jnp.maximum(index - 1, 0) * particles + chosen) * lanes + lane)
-        return with_row(skeleton, index, state), earlier.astype(jnp.int32)
+        return with_row(skeleton, index, state), jnp.where(index > 0, earlier.astype(jnp.int32), chosen)
 
     skeleton = jnp.zeros((model.capacity + 1, width, lanes), jnp.int32)
-    return lax.fori_loop(0, model.length + 1, retreat, (skeleton, draw_particle(swarm.log_weights, uniform)))[0]
+    return repeat(model.length + 1, retreat, (skeleton, draw_particle(swarm.log_weights, uniform)))[0]
 
 
 def particle_gibbs(

@@ -20,6 +20,7 @@ from ..._build.joint.space import joint_space, obstacle_to_joint
 from ..._build.layout import Layout
 from ..._core.joint.bridges import Bridges, draw_paths, make_bridges
 from ..._core.joint.walk import Walk
+from ..._core.platform import whole_blocks
 from ..._core.problem.arrays import Problem
 from ..._core.problem.paths import Paths
 from ..._core.status import Capacity, Status
@@ -218,7 +219,7 @@ class _Sampler(Sampler):
         capacities = tuple(
             Capacity(
                 1 if summaries_only else settings.capacity or sizing.with_margin(prepared.jumps[batch].max()),
-                sizing.round_up(prepared.steps[batch].max()),
+                sizing.round_up(whole_blocks(int(prepared.steps[batch].max()) + 1)),
             )
             for batch in task.batches
         )
