@@ -60,12 +60,12 @@ def _search(
 
 @functools.cache
 def _compiled_search(finite: bool) -> Callable[..., Start]:
-    """A finite search runs for a moment. XLA's older CPU code generator, where there still is one, compiles it sooner."""
+    """A finite search is brief, and XLA's older CPU code generator, if it is still there, compiles it sooner."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if finite and jax.default_backend() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: (), compiler_options=options).lower().compile()
-            return eqx.filter_jit(_search, compiler_options=options)
+            return functools.partial(eqx.filter_jit, compiler_options=options)(_search)
     return eqx.filter_jit(_search)
 
 
@@ -104,7 +104,8 @@ class Starter:
             footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
             sizing.check_memory([footprint], [self._capacity], self._memory_limit)
             sizes = (self._capacity, self._particles, np.asarray(self._jump_limit))
-            start = jax.tree.map(np.asarray, _search(self._problem, stream, self._batch, chains, *sizes))
+            search = _compiled_search(self._layout.graph.finite)
+            start = jax.tree.map(np.asarray, search(self._problem, stream, self._batch, chains, *sizes))
             if not start.status.overflows(self._capacity):
                 raise_on_fault(self._layout, start.status.fault)
                 return start

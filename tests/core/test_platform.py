@@ -7,7 +7,9 @@ KERNELS = [
     "api/test_composition.py::test_an_overflow_is_reported_and_the_step_can_be_repeated",
     "api/test_composition.py::test_path_kernels_export_for_cuda",
     "api/test_composition.py::test_the_joint_density_and_its_gradient_by_hand",
-    "core/test_skeleton.py",
+    "core/test_skeleton.py::test_a_rare_jump_has_its_chance_wherever_it_stands",
+    "core/test_skeleton.py::test_updates_keep_the_enumerated_law[FFBS]",
+    "core/test_skeleton.py::test_updates_keep_the_enumerated_law[PGAS2]",
 ]
 METHODS = [
     "methods/test_networks.py::test_a_cyclic_network[FFBS]",

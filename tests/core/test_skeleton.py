@@ -14,6 +14,7 @@ from scipy import stats
 from mjp_jax._build.tables.alias import build_categorical
 from mjp_jax._core.categorical import chance_bits
 from mjp_jax._core.lanes import choose, pick, positions
+from mjp_jax._core.platform import whole_blocks
 from mjp_jax._core.rng import Stream, _to_uniform
 from mjp_jax._core.sweep.ffbs import ffbs
 from mjp_jax._core.sweep.particle_gibbs import independent_smc, particle_gibbs
@@ -37,8 +38,9 @@ def exact_law():
 
 class TableStep:
     def __init__(self, index):
-        self.moves = jnp.full(LANES, jnp.asarray(MOVES)[index])
-        self.potential, self.kernel = jnp.asarray(POTENTIALS)[index], jnp.asarray(KERNELS)[index]
+        self.moves = jnp.full(LANES, jnp.asarray(MOVES)[index] & (index < 4))
+        self.potential = jnp.where(index < 4, jnp.asarray(POTENTIALS)[index], 1)
+        self.kernel = jnp.asarray(KERNELS)[index]
 
     def log_potential(self, state):
         return jnp.log(self.potential)[state[0]]
@@ -57,7 +59,7 @@ class TableStep:
 
 
 class TableModel:
-    length, capacity, states = 4, 6, 3
+    length, capacity, states = whole_blocks(4), whole_blocks(6), 3
     step = staticmethod(TableStep)
 
     def __init__(self, current):
@@ -67,7 +69,7 @@ class TableModel:
         return None
 
     def reference(self, index):
-        return (self.current[index],)
+        return (self.current[jnp.minimum(index, 4)],)
 
     def log_initial(self, state):
         return jnp.log(INITIAL)[state[0]] + jnp.zeros(LANES)

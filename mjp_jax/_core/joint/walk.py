@@ -99,7 +99,7 @@ class Walk(eqx.Module):
             position = split_cell(row(cells, jnp.maximum(slot, 0)), math.prod(self.sizes))[0]
             return take(self.events, position), take(self.start, position)
 
-        def place(back: Array, loop: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        def place(back: Array, loop: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             """The last of k events is the largest of k uniforms."""
             (events, start, later, ticks), slot = loop, jnp.maximum(trail.kept - back, 0)
             share = _one_less_exp(jnp.log(lanes.stream.uniforms(slot, 2)[0]) / jnp.maximum(events, 1))

@@ -69,8 +69,8 @@ class Paths(NamedTuple):
 
     def slot_at(self, node: Array, tick: Array, lane: Array | None = None) -> Int[Array, "..."]:
         """The slot in force at a tick, by bisection."""
-        levels = 32 - lax.clz(jnp.minimum(shared_max(self.jumps), self.capacity))
-        levels = levels if for_cpu() else self.capacity.bit_length()
+        most = jnp.minimum(shared_max(self.jumps), self.capacity)
+        levels = 32 - lax.clz(most) if for_cpu() else self.capacity.bit_length()
 
         def halve(level: Array, slot: Array) -> Array:
             probe = jnp.minimum(slot + (1 << (levels - 1 - level)), self.capacity + 1).astype(jnp.int32)

@@ -38,7 +38,7 @@ class Step(Protocol):
 
 
 class StateSpace(Protocol):
-    length: Int[Array, ""]
+    length: Int[Array, ""]  # in `whole_blocks`, filled up with steps that do nothing
     capacity: int
     states: int  # 0 if unbounded
 
