@@ -1,6 +1,6 @@
 """How time, memory and compilation grow with the problem, the chains and the cores.
 
-    python benchmarks/scaling.py [growth] [compilation] [throughput] [cores]
+    python benchmarks/scaling.py [growth] [compilation] [throughput] [cores] [series] [grid]
 
 Each measurement is a fresh process, pinned to one core unless it says otherwise. Times are of the sweeps alone: the
 difference between a long and a short call, at best of four. Working memory is the buffers that XLA reports for the
@@ -19,9 +19,10 @@ import warnings
 
 import jax
 import numpy as np
-from workloads import row, timed
+from workloads import efficiency, ising, row, timed
 
 import mjp_jax as mjp
+from mjp_jax._benchmark.score import statistics
 from mjp_jax._run import runner
 
 BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
@@ -149,10 +150,39 @@ def cores():
         row(f"chain {nodes}, {states}, 5", method, *ratios)
 
 
+def series():
+    """A two-state channel with a noisy value every 0.1."""
+    warnings.simplefilter("ignore", mjp.ConvergenceWarning)
+    row("observations", "method", "ESS/s, whole second call", "peak memory, MB")
+    for count, method, draws in ((10_000, None, 100), (100_000, None, 10), (10_000, mjp.FFBS(), 30)):
+        random, times = np.random.default_rng(0), 0.1 * np.arange(1, count + 1)
+        values = np.cumsum(random.random(count) < 0.1) % 2 + 0.5 * random.standard_normal(count)
+        evidence = mjp.Noisy(times, values, lambda value, state: -2 * (value - state) ** 2)
+        problem = (mjp.MJP([[0, 1.0], [1.0, 0]], 0), evidence, times[-1])
+        run = functools.partial(mjp.sample, jax.random.key(0), *problem, method=method, at=[], cores=1)
+        run(draws=1, warmup=2)
+        post, seconds = timed(functools.partial(run, draws=draws, warmup=15))
+        sweeps = 256 * (draws + 15 * (method is not None))
+        share = efficiency(np.concatenate([post.jumps[..., None], post.dwell], -1)[:, :, None])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        row(f"{count:,}", post.method, f"{sweeps * share / seconds:,.0f}", f"{peak:,.0f}")
+
+
+def grid():
+    warnings.simplefilter("ignore", mjp.ConvergenceWarning)
+    run = functools.partial(mjp.sample, jax.random.key(0), *ising(), at=[], cores=1)
+    first_call = timed(functools.partial(run, draws=1, warmup=2))[1]
+    post, seconds = timed(functools.partial(run, draws=50, warmup=20))
+    share = efficiency(statistics(post, list(post.jumps)))
+    row("workload", "method", "ESS/s", "first call, s")
+    row("Ising, 8 by 8", post.method, f"{256 * 70 * share / seconds:,.0f}", f"{first_call:.0f}")
+
+
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("{"):
         print(json.dumps(measure(**json.loads(sys.argv[1]))))
     else:
-        for part in sys.argv[1:] or ["growth", "compilation", "throughput", "cores"]:
-            {"growth": growth, "compilation": compilation, "throughput": throughput, "cores": cores}[part]()
+        parts = {part.__name__: part for part in (growth, compilation, throughput, cores, series, grid)}
+        for name in sys.argv[1:] or parts:
+            parts[name]()
             print()
