@@ -1,6 +1,7 @@
 """What a finite model gives exactly, with its paths summed out. Small models can be traced."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,11 +41,13 @@ def _bound(layout: Layout, refusal: str) -> Problem:
     return problem
 
 
-def _messages(layout: Layout, problem: Problem, refusal: str, *, dense: bool) -> Messages | None:
+def _solve(
+    layout: Layout, problem: Problem, refusal: str, dense: Callable[[], tuple[Array, Array]] | None
+) -> Messages | Array:
     raise_on_fault(layout, int(problem.fault))
     try:
         routes = Routes(layout, problem, DEFAULT_MEMORY_LIMIT)
-        return routes.solve([route for route in routes.cheapest_first(0) if dense or route.series], keep=False)
+        return routes.solve(routes.cheapest_first(0), dense, keep=False)
     except OutOfReach as error:
         raise ValueError(refusal.format(error)) from None
 
@@ -55,7 +58,8 @@ def marginal_log_likelihood(
     """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
 
     It takes a `Cohort`. A CTBN is taken as one process on the joint states of its hidden nodes; up to 1,024 of them, it
-    can be traced, and differentiated in either mode, also twice. Impossible evidence gives -inf.
+    can be traced, and differentiated in either mode, also twice. Impossible evidence gives -inf; on very many
+    joint states, where that cannot be told from an underflow, it is an error.
     """
     layout = make_layout(model, evidence, t_min, t_max)
     problem = _bound(layout, _NO_LIKELIHOOD)
@@ -63,14 +67,13 @@ def marginal_log_likelihood(
         value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
         if is_traced(fault) or decode(int(fault))[0] != Fault.UNDERFLOW:
             return unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
-    messages = _messages(layout, problem, _NO_LIKELIHOOD, dense=False)
-    assert messages is not None
+    messages = _solve(layout, problem, _NO_LIKELIHOOD, None)
+    assert isinstance(messages, Messages)
     return jnp.asarray(messages.log_likelihoods.sum())
 
 
 @eqx.filter_jit
-def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[HostOrTraced, Array]:
-    """The posterior [row, joint state, subject], and a fault word."""
+def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
     bridges = make_bridges(problem, plan)
     probabilities = marginal.smoothed(bridges.model, plan.batches[0], bridges.log_alphas[0])
     return probabilities, jnp.maximum(bridges.fault, problem.fault)
@@ -86,8 +89,8 @@ def state_probabilities(
 ) -> PyTree:
     """The posterior probabilities [time, state] of a finite model, with no Monte Carlo error; for a CTBN, by node.
 
-    `at` is as in `sample`, and the result has the shape of `Posterior.state_probabilities()`. It serves wherever
-    `Direct` does.
+    `at` is as in `sample`, and the result has the shape of `Posterior.state_probabilities()`. It reads
+    `Direct`'s messages over the whole interval, within the default memory limit.
     """
     layout = make_layout(model, evidence, t_min, t_max, forecast=False)
     if is_traced(layout.marks):
@@ -102,17 +105,18 @@ def state_probabilities(
     # Complex numbers sort by subject and then by tick. Before its first row, a subject gets the row before that.
     keys = np.repeat(np.arange(len(first)), last - first + 1) + 1j * np.asarray(timeline.tick)
     row = np.searchsorted(keys, subject + 1j * tick, "right") - 1
-    messages = None if is_traced(problem) else _messages(layout, problem, _NO_PROBABILITIES, dense=True)
-    if messages is None:
+
+    def dense() -> tuple[Array, Array]:
         by_row, fault = _smoothed(problem, make_plan(layout, (np.arange(len(first), dtype=np.int32),)))
-        if not is_traced(fault):
-            raise_on_fault(layout, int(fault))
-        by_row = jnp.where(fault > 0, jnp.nan, by_row) if is_traced(fault) else np.asarray(by_row, float)
-        joint = by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject]
-    else:
-        messages.raise_if_impossible()
-        stages = messages.series.chain.stages
-        joint = messages.probabilities(np.where(row < first[subject], stages.openings[subject], stages.of_row[row]))
+        chosen = by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject]
+        return jnp.where(fault > 0, jnp.nan, chosen), fault
+
+    joint: HostOrTraced = dense()[0] if is_traced(problem) else _solve(layout, problem, _NO_PROBABILITIES, dense)
+    if isinstance(joint, Messages):
+        joint.raise_if_impossible()
+        stages = joint.series.chain.stages
+        joint = joint.probabilities(np.where(row < first[subject], stages.openings[subject], stages.of_row[row]))
+    joint = joint if is_traced(joint) else np.asarray(joint, float)
 
     def of(node: int) -> PyTree:
         size = layout.graph.spaces[node].states

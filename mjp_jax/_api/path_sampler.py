@@ -139,7 +139,7 @@ def path_sampler(
     steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices or ()]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
     fixed_pieces = max(2 * rows + sizing.with_margin(virtual_jumps), update.pieces(layout, everyone) or 0)
-    sizes = Sizing(slots + 3, fixed_pieces + whole_blocks(1) - 1)
+    sizes = Sizing(0 if update.independent else slots + 3, fixed_pieces + whole_blocks(1) - 1)
     stepper = Stepper(problem, update, problem.hidden and layout.schedule(layout.hidden_nodes, 1), sizes)
 
     def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> PathState:

@@ -65,7 +65,7 @@ class Stepper(eqx.Module):
         if many:
             self = dataclasses.replace(self, problem=dataclasses.replace(self.problem, hidden=self.one_by_one))
         update = functools.partial(self._update, lanes, shared, limit=jump_limit(capacity))
-        if not many or capacity < _GENEROUS_CAPACITY or self.update.independent:
+        if not many or capacity < _GENEROUS_CAPACITY:
             return update(paths)
         # Capacity changes no draw, so a step that needs all the room is simply run again.
         room = self.sizes.capacity(capacity // _FIRST_SHARE)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import graphlib
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -82,7 +83,13 @@ class Layout:
 
     @functools.cached_property
     def joint_timeline(self) -> Timeline:
-        marks = self.marks._replace(owner=np.zeros_like(self.marks.owner))
+        # Where nodes are seen to jump on one tick, children go first, and so see their parents' earlier states.
+        try:
+            order = list(graphlib.TopologicalSorter(dict(enumerate(self.graph.parents))).static_order())[::-1]
+        except graphlib.CycleError:
+            order = list(self.graph.listed)
+        marks = self.marks.pick(np.argsort(np.argsort(order)[self.marks.owner], kind="stable"))
+        marks = marks._replace(owner=np.zeros_like(self.marks.owner))
         return self._timeline([marks, *self._bracket(np.zeros_like(self.end), self.horizon)], 1, joint_nodes=self.nodes)
 
     @functools.cached_property

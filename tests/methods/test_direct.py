@@ -303,7 +303,7 @@ def test_evidence_that_contradicts_a_seen_path_is_impossible():
     [
         (mjp.examples.eyam()[:3], {}, "unbounded counts; use FFBS or PGAS"),
         (mjp.examples.chain(40)[:3], {}, "joint states; use FFBS or PGAS"),
-        (mjp.examples.chain(3, 50)[:3], {"memory_limit": 3e7, "draws": 1}, "memory_limit; use FFBS or PGAS"),
+        (mjp.examples.chain(3, 50)[:3], {"memory_limit": 3e7, "draws": 1}, "memory limit; use FFBS or PGAS"),
         ((mjp.MJP(FLIP, 0, modulation=mjp.Smooth(jnp.cos, 1)), None, 1), {}, "Smooth rates; use FFBS"),
         ((mjp.MJP(FLIP, 0), None, 1), {"virtual": mjp.Proportional(2)}, "leave virtual out"),
     ],
@@ -382,3 +382,45 @@ def test_in_float64(float64, route):
     problem, expected, _ = everything(3)
     assert_network_matches(direct(*problem, at=AT, draws=200), expected, 0.003)
     np.testing.assert_allclose(mjp.state_probabilities(*problem, at=AT)["B"], expected["B"][0], atol=1e-12)
+
+
+def test_slow_rates_survive_very_many_events_on_many_joint_states(monkeypatch):
+    ranked = Routes.cheapest_first
+    monkeypatch.setattr(
+        Routes, "cheapest_first", lambda *given: [r for r in ranked(*given) if r.series is ProductSeries]
+    )
+    rates = np.array([[0, 1, 3e-4], [1e4, 0, 0], [7e-4, 0, 0]])
+    model = mjp.CTBN({"A": mjp.MJP(rates, [0.5, 0, 0.5]), "B": mjp.MJP(FLIP, 0)})
+    expected = [0.5, 0, 0.5] @ reference.expm(10 * generator(rates))
+    np.testing.assert_allclose(mjp.state_probabilities(model, None, 10.0, at=[10])["A"][0], expected, rtol=1e-6)
+    post = direct(model, None, 0.1, at=[0.1], draws=20)
+    assert_mean(post.states["B"], reference.expm(0.1 * generator(FLIP))[0, 1], 0.01)
+
+
+@pytest.mark.ci
+def test_an_underflow_of_the_dense_matrices_leaves_the_series(monkeypatch):
+    ranked = Routes.cheapest_first
+    monkeypatch.setattr(Routes, "cheapest_first", lambda *given: sorted(ranked(*given), key=lambda r: bool(r.series)))
+    problem = (mjp.MJP(np.eye(45, k=1), 0), mjp.Exact([1.0], [40]), 1.0)
+    assert_mean(direct(*problem, at=[0.3], draws=50).states, 12, 0.1)
+    np.testing.assert_allclose(mjp.state_probabilities(*problem, at=[0.3])[0] @ np.arange(45), 12)
+
+
+def test_a_kernel_s_memory_is_linear_in_the_subjects():
+    def memory(count):
+        visits = mjp.Exact(np.ones(count), np.arange(count) % 2, subjects=np.arange(count))
+        kernel = mjp.path_sampler(
+            mjp.MJP(FLIP, 0), mjp.Cohort(np.arange(count), visits), 2.0, method=mjp.Direct(), capacity=32
+        )
+        state = jax.eval_shape(kernel.init, None, KEY)
+        return jax.jit(kernel.step).lower(KEY, state).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(2000) < 12 * memory(200)
+
+
+@pytest.mark.parametrize("names", ["BC", "ACB"])
+def test_a_child_that_jumps_with_its_parent_sees_the_earlier_state(names):
+    nodes = {"A": mjp.MJP(FLIP, 0), "B": mjp.MJP(1 - np.eye(3), 0), "C": mjp.MJP([FLIP, 10 * FLIP, 10 * FLIP], 0)}
+    model = mjp.CTBN({name: nodes[name] for name in names}, {"C": ["B"]})
+    evidence = dict.fromkeys("BC", mjp.ObservedPath([0, 0.5], [0, 1]))
+    assert mjp.marginal_log_likelihood(model, evidence, 1.0) == pytest.approx(-2 - 0.5 * 1 - 0.5 * 20, abs=1e-4)

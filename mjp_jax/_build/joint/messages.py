@@ -81,7 +81,7 @@ class Messages:
             if (events + 1).sum() > most_positions:
                 raise OutOfReach(
                     f"its series would need {events.sum():,} terms on {chain.stages.space.states:,} joint states, "
-                    "which is over memory_limit"
+                    "which is over the memory limit"
                 )
             series = kind(chain, events, log_tail)
             messages, lost = _propagate(series, chain.log_likelihoods, backward=True, keep=keep)

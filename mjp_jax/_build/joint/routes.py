@@ -2,13 +2,17 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._arrays import float_bits
 from ..._core.joint.product import copies
 from ..._core.problem.arrays import Problem
+from ..._core.status import Fault, decode
+from ..faults import raise_on_fault
 from ..layout import Layout
 from .chain import Chain, Stages
 from .messages import Messages, OutOfReach, first_allowance
@@ -19,6 +23,8 @@ from .space import joint_space
 MOST_JOINT_STATES = 2**26
 _MOST_INDICES = 2**31 - 1
 _NANOSECOND = 1e-9
+
+_Dense = TypeVar("_Dense")
 
 
 class Route(NamedTuple):
@@ -46,7 +52,7 @@ class Routes:
         self.stages, self._memory_limit = Stages(layout), memory_limit
         if 8 * self.stages.elements() > memory_limit:
             raise OutOfReach(
-                f"{len(self.stages):,} stages on {self.stages.space.states:,} joint states are over memory_limit"
+                f"{len(self.stages):,} stages on {self.stages.space.states:,} joint states are over the memory limit"
             )
         self.chain = Chain.of(self.stages, problem)
 
@@ -65,6 +71,7 @@ class Routes:
         return events * (occupied @ leaving) / states
 
     def cheapest_first(self, draws: float) -> list[Route]:
+        """With no draws to make, a product keeps none of its vectors."""
         chain, stages, size = self.chain, self.stages, float_bits() // 8
         sizes, states, nodes = stages.space.sizes, stages.space.states, stages.layout.nodes
         events = stages.by_subject(chain.mean_events)
@@ -79,6 +86,7 @@ class Routes:
             routes.append(Route(ListedSeries, 1 + _NANOSECOND * set_up, _NANOSECOND * steps * (15 + 3 * nodes), most))
             if states > 1:
                 most = min(self._memory_limit / (1.2 * size * len(copies(sizes))), _MOST_INDICES) / states
+                most = most if draws else _MOST_INDICES * 16 / states  # some minutes' work
                 set_up = cells * sum(4 + each / 20 for each in sizes) + 3e4 * turns + 3e5 * len(stages)
                 step = 60 + sum(20 + 1.5 * each for each in sizes)
                 routes.append(Route(ProductSeries, 3 + _NANOSECOND * set_up, _NANOSECOND * steps * step, most))
@@ -90,14 +98,22 @@ class Routes:
             routes.append(Route(None, 5 + _NANOSECOND * set_up, _NANOSECOND * draw))
         return sorted(routes, key=lambda route: route.set_up + draws * route.draw)
 
-    def solve(self, routes: list[Route], *, keep: bool) -> Messages | None:
-        """By the first of the routes that can serve; None if that is the dense one."""
-        failure = None
+    def solve(
+        self, routes: list[Route], dense: Callable[[], tuple[_Dense, Array]] | None, *, keep: bool
+    ) -> Messages | _Dense:
+        """By the first of the routes that can serve. `dense` takes the dense one, and gives a fault word too."""
+        reason, fault = None, 0
         for route in routes:
+            if route.series is None and dense is not None:
+                result, word = dense()
+                if decode(fault := int(word))[0] != Fault.UNDERFLOW:
+                    raise_on_fault(self.stages.layout, fault)
+                    return result
             if route.series is None:
-                return None
+                continue
             try:
                 return Messages.of(self.chain, route.series, route.most_positions, keep=keep)
             except OutOfReach as error:
-                failure = failure or OutOfReach(*error.args)  # without the frames, which hold large arrays
-        raise failure or OutOfReach("its rates are too far apart for so many joint states")
+                reason = reason or str(error)  # without the frames, which hold large arrays
+        raise_on_fault(self.stages.layout, fault)
+        raise OutOfReach(reason or "its rates are too far apart for so many joint states")

@@ -15,6 +15,7 @@ from ..tables.alias import alias_table
 from .chain import Chain, Logs, log
 
 _ELEMENTS_AT_ONCE = 2**18
+_MOST_EVENTS_IN_FLOAT32 = 500
 
 
 def log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -163,26 +164,28 @@ class ProductSeries(Series):
     def __init__(self, chain: Chain, events: np.ndarray, log_tail: np.ndarray) -> None:
         self.log_floor = math.log(1e-30 if float_bits() == 32 else 1e-290)
         super().__init__(chain, events, log_tail)
-        self._product = Product(tuple(map(_to_device, chain.moves)), _to_device(chain.stay))
-        self._chances = _to_device(self.by_position(np.exp([self.log_stop, self.log_go])))
+        # Each event rounds the message, and over very many that would swamp the slow rates.
+        self._doubled = float_bits() == 64 or chain.stages.by_subject(events).max() > _MOST_EVENTS_IN_FLOAT32
+        with jax.enable_x64(bool(self._doubled)):
+            self._product, self._chances = self._tables()
         self._values: Values = ()
+
+    def _tables(self) -> tuple[Product, jax.Array]:
+        product = Product(tuple(map(_to_device, self.chain.moves)), _to_device(self.chain.stay))
+        return product, _to_device(self.by_position(np.exp([self.log_stop, self.log_go])))
 
     def cross(self, stages: np.ndarray, later: Logs, keep: bool = False) -> tuple[Logs, Logs]:
         if keep and not self._values:
             self._values = tuple(jnp.zeros((self.room(), later.shape[1])) for _ in copies(self._product.sizes))
         earlier, peak = later.copy(), later.max(1)
         for index in np.flatnonzero((self.events[stages] > 0) & (peak > -np.inf)):
-            stage = stages[index]
+            stage, kept = stages[index], self._values if keep else ()
             span = np.int32(self.first[stage]), np.int32(self.first[stage] + self.events[stage])
-            arguments = (
-                self.chain.stages.kind[stage],
-                span,
-                self._chances,
-                _to_device(np.exp(later[index] - peak[index])),
-            )
-            vector, values = cross_stage(self._product, *arguments, self._values if keep else ())
-            self._values = values or self._values
-            earlier[index] = log(np.asarray(vector, float)) + peak[index]
+            with jax.enable_x64(bool(self._doubled)):
+                end = _to_device(np.exp(later[index] - peak[index]))
+                start, kept = cross_stage(self._product, self.chain.stages.kind[stage], span, self._chances, end, kept)
+            self._values = kept or self._values
+            earlier[index] = log(np.asarray(start, float)) + peak[index]
         slack = np.broadcast_to((self.log_slack[stages] + peak)[:, None], later.shape)
         return earlier + self.log_factor[stages, None], slack
 
@@ -192,7 +195,8 @@ class ProductSeries(Series):
     def steps(self) -> ProductSteps:
         by_stage = (self.chain.stages.kind, self.first + self.events, self.following)
         columns = (jax.device_put(self.by_position(column[self.stage]).astype(np.int32)) for column in by_stage)
-        return ProductSteps(self._product, self._values, self._chances, *columns)
+        product, chances = self._tables() if self._doubled else (self._product, self._chances)
+        return ProductSteps(product, self._values, chances, *columns)
 
 
 def _to_device(values: np.ndarray) -> jax.Array:

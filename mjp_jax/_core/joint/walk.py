@@ -90,7 +90,7 @@ class Walk(eqx.Module):
             cell = once(self.step.follow(cell, choice))
             return slot + 1, cell, self.step.choose(cell, lanes.stream, slot), with_row(cells, slot, cell)
 
-        room, cell = min(room, len(self.events)), self.first.draw(lanes)
+        cell = self.first.draw(lanes)
         start = (jnp.int32(0), cell, jnp.zeros_like(cell), jnp.broadcast_to(cell, (room + 2, len(cell))))
         slots, *_, cells = repeat_while(lambda loop: shared_any(loop[1] < self.finished), advance, start)
         trail = Trail(cells, jnp.full(cells.shape, never(), int), jnp.maximum(slots - 1, 0))

@@ -73,7 +73,9 @@ class _Kernel(NUTSKernel):
                 bridges.draw_paths(problem, shared, batch, lanes.stream, room.jumps, self.common.jump_limit)
                 for batch, (lanes, room) in enumerate(zip(sweep.lanes, sweep.capacities, strict=True))
             ]
-            return [(new, status._replace(fault=jnp.where(fault > 0, fault, status.fault))) for new, status in drawn]
+            return [
+                (new, status._replace(fault=jnp.where(fault > 0, fault, status.fault.max()))) for new, status in drawn
+            ]
 
         wanted = shared_any((sweep.iteration >= self.common.warmup) & (fault == 0))
         return state, lax.cond(wanted, draw, lambda: [(own, Status.of(fault)) for own in paths])

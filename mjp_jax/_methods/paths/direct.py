@@ -1,6 +1,7 @@
 """Independent draws of whole paths from the joint chain's backward messages."""
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Int
 from ..._arrays import is_traced
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
-from ..._build.joint.messages import OutOfReach
+from ..._build.joint.messages import Messages, OutOfReach
 from ..._build.joint.plan import MOST_DENSE_STATES, make_plan
 from ..._build.joint.routes import MOST_JOINT_STATES, Routes, least_seconds
 from ..._build.joint.space import joint_space, obstacle_to_joint
@@ -36,6 +37,7 @@ from .update import PathKernel, PathMethod, Turn, Update
 
 _MOST_STATES_FORECAST = 256  # up to here, walking on after the last observation beats simulating
 _DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
+_KERNEL_SET_UP = 1.02  # of which a second is compilation; a kernel may be built anew at every step
 _make_bridges = eqx.filter_jit(make_bridges)
 
 
@@ -56,7 +58,8 @@ class Direct(PathMethod):
             return None
         if request.task is None and is_traced(request.layout.models, request.layout.marks, jnp.zeros(())):
             return None
-        if least_seconds(request.layout, _memory_limit(request)) > (most_seconds := _sweep_seconds(request)):
+        most_seconds = _sweep_seconds(request)
+        if least_seconds(request.layout, _memory_limit(request)) > most_seconds or _has_tied_cycle(request.layout):
             return None
         try:
             return _Ready(_prepare(request, most_seconds))
@@ -85,6 +88,7 @@ def _refusal(reason: str) -> str:
 class _Draw(Update):
     problem: Problem
     source: Walk | Bridges
+    most_steps: np.ndarray  # that any subject's walk can take
     batch: int = eqx.field(static=True, default=0)
 
     independent: ClassVar[bool] = True
@@ -110,7 +114,7 @@ class _Draw(Update):
         return "Direct()"
 
     def pieces(self, layout: Layout, batch: np.ndarray) -> int:
-        return len(self.source.events) if isinstance(self.source, Walk) else 0
+        return sizing.round_up(int(self.most_steps)) if isinstance(self.source, Walk) else 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +134,18 @@ class _Ready(Direct):
         return self.prepared
 
 
+def _has_tied_cycle(layout: Layout) -> bool:
+    """Whether a parent is taken to jump before its child on one tick, where the sweep would differ."""
+    timeline = layout.joint_timeline
+    if timeline.forced is None:
+        return False
+    forced = np.asarray(timeline.forced)
+    run, node = np.cumsum(~forced)[forced], np.asarray(timeline.node)[forced]
+    is_parent = np.array([[other in own for other in range(layout.nodes)] for own in layout.graph.parents])
+    lags = range(1, np.bincount(run).max())
+    return any((is_parent[node[lag:], node[:-lag]] & (run[lag:] == run[:-lag])).any() for lag in lags)
+
+
 def _memory_limit(request: Request) -> float:
     return sizing.DEFAULT_MEMORY_LIMIT if request.task is None else request.task.settings.memory_limit
 
@@ -143,8 +159,7 @@ def _sweep_seconds(request: Request) -> float:
     layout = request.layout
     work = sizing.expected_jumps(layout).sum(1) + layout.rows_by_subject().sum()
     by_node = [work[node] * min(250 * layout.graph.spaces[node].states ** 0.8, 8000) for node in layout.hidden_nodes]
-    # A kernel may be built anew at every step, so its set-up must be slight.
-    return (1.2 if request.task is None else 7) + 1e-9 * _draws(request) * sum(by_node)
+    return 7 + 1e-9 * _draws(request) * sum(by_node)
 
 
 def _prepare(request: Request, most_seconds: float) -> _Prepared:
@@ -152,32 +167,37 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     if (layout.horizon != layout.end).any():
         whole = dataclasses.replace(layout, horizon=layout.end)
         layout = layout if obstacle_to_joint(whole, _MOST_STATES_FORECAST) else whole
-    problem = bind(layout, joint=True)
-    jumps, messages = sizing.expected_jumps(layout).max(0), None
+    problem, jumps = bind(layout, joint=True), sizing.expected_jumps(layout).max(0)
+    marks = np.bincount(layout.marks.subject, minlength=len(jumps))
+    forced = 0 if layout.joint_timeline.forced is None else marks / 2
+
+    def dense(jumps: np.ndarray) -> tuple[_Prepared, Array]:
+        batches = (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches
+        bridges, rows = _make_bridges(problem, make_plan(layout, batches)), layout.rows_by_subject(joint=True)
+        return _Prepared(_Draw(problem, bridges, np.zeros((), np.int32)), layout, jumps + forced, rows), bridges.fault
+
     if is_traced(problem):
         if most_seconds < math.inf or joint_space(layout).states > MOST_DENSE_STATES:
             raise OutOfReach(f"under jit, grad or vmap it can be set up for {MOST_DENSE_STATES} joint states at most")
-    else:
-        raise_on_fault(layout, int(problem.fault))
-        routes = Routes(layout, problem, _memory_limit(request))
-        ranked = routes.cheapest_first(draws := _draws(request))
-        messages = routes.solve([each for each in ranked if each.set_up + draws * each.draw < most_seconds], keep=True)
-        jumps = np.minimum(routes.jumps, 2 * jumps) + routes.stages.by_subject(routes.stages.is_jump)
-    jumps = (
-        jumps + np.bincount(layout.marks.subject, minlength=len(jumps)) * (layout.joint_timeline.forced is not None) / 2
-    )
-    if messages is not None:
-        messages.raise_if_impossible()
-        stages, events = routes.stages, routes.stages.by_subject(routes.chain.mean_events)
-        usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
-        steps = np.minimum(usual, stages.by_subject(messages.series.events + 1))
-        return _Prepared(_Draw(problem, messages.walk()), layout, jumps, steps)
-    bridges = _make_bridges(
-        problem, make_plan(layout, (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches)
-    )
-    if not is_traced(bridges.fault):
-        raise_on_fault(layout, int(bridges.fault))
-    return _Prepared(_Draw(problem, bridges), layout, jumps, layout.rows_by_subject(joint=True))
+        return dense(jumps)[0]
+    raise_on_fault(layout, int(problem.fault))
+    routes, draws = Routes(layout, problem, _memory_limit(request)), _draws(request)
+    most_set_up = _KERNEL_SET_UP if task is None and most_seconds < math.inf else math.inf
+    affordable = [
+        route
+        for route in routes.cheapest_first(draws)
+        if route.set_up < most_set_up and route.set_up + draws * route.draw < most_seconds
+    ]
+    jumps = np.minimum(routes.jumps, 2 * jumps)
+    solved = routes.solve(affordable, functools.partial(dense, jumps), keep=True)
+    if not isinstance(solved, Messages):
+        return solved
+    solved.raise_if_impossible()
+    stages, events = routes.stages, routes.stages.by_subject(routes.chain.mean_events)
+    usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
+    most = stages.by_subject(solved.series.events + 1)
+    update = _Draw(problem, solved.walk(), np.array(most.max(), np.int32))
+    return _Prepared(update, layout, jumps + forced, np.minimum(usual, most))
 
 
 class _Kernel(PathKernel):
