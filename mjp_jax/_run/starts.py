@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -65,7 +65,7 @@ def _compiled_search(finite: bool) -> Callable[..., Start]:
     if finite and jax.default_backend() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: (), compiler_options=options).lower().compile()
-            return functools.partial(eqx.filter_jit, compiler_options=options)(_search)
+            return cast(Callable, eqx.filter_jit)(_search, compiler_options=options)
     return eqx.filter_jit(_search)
 
 

@@ -98,12 +98,12 @@ class FitKernel(Kernel):
                 # No forecast in warm-up, whose wild parameters could make it explode.
                 own_paths, ahead = lax.cond(
                     warming,
-                    lambda paths, _: (paths, Status.of()),
+                    lambda paths, lanes: (paths, Status.by_lane(jnp.zeros_like(lanes.subject))),
                     lambda paths, lanes: forecast(problem, paths, lanes.branch(1), self.common.jump_limit),
                     own_paths,
                     own_lanes,
                 )
-                status = status.merge(ahead)
+                status = status.merge(Status.of(*ahead))
             paths.append(own_paths)
             statuses.append(status)
         return Carry(tuple(paths), state), statuses
