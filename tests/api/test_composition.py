@@ -15,6 +15,7 @@ from mjp_jax._api.path_sampler import PathState
 RATES = np.array([[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]])
 
 
+@pytest.mark.ci
 def test_run_inference_algorithm_under_vmap_with_traced_rates_and_times():
     def run(key, rates):
         algorithm = mjp.path_sampler(
@@ -208,9 +209,8 @@ def network(rates, intensity):
     return mjp.CTBN(nodes, {"Y": ["X"]}), evidence, 1.5
 
 
-@pytest.mark.parametrize(
-    ("method", "states"), [(mjp.PGAS(3), 3), pytest.param(mjp.FFBS(), 6, marks=pytest.mark.ci)], ids=str
-)
+@pytest.mark.parametrize(("method", "states"), [(mjp.PGAS(3), 3), (mjp.FFBS(), 6)], ids=str)
+@pytest.mark.ci
 def test_a_mapped_step_is_each_chain_s_own_step(method, states):
     """One chain outgrows the room that is tried first, and one has a negative rate."""
     random = np.random.default_rng(0)

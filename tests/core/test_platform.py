@@ -15,7 +15,7 @@ METHODS = [
     "methods/test_networks.py::test_a_cyclic_network[FFBS]",
     "methods/test_direct.py::test_a_stiff_model_costs_by_its_true_jumps",
     "methods/test_direct.py::test_as_a_pure_kernel[False]",
-    "methods/test_direct.py::test_every_kind_of_evidence_on_a_network[product]",
+    "methods/test_direct.py::test_many_joint_states_within_the_default_memory[20]",
     "methods/test_one_process.py::test_every_kind_of_evidence_together",
 ]
 

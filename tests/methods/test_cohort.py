@@ -43,6 +43,7 @@ def assert_each_subject_matches(post, answers):
     assert_mean(post.jumps, np.array([answer.jumps.sum() for answer in answers]), 0.05)
 
 
+@pytest.mark.ci
 def test_a_padded_subject_has_the_law_of_that_subject_alone():
     model, cohort, starts, ends, answers = mixed_cohort()
     options = {"at": starts[:, None] + 0.5, "chains": 64, "draws": 200, "paths_every": 50, "method": mjp.FFBS()}

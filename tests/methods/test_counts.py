@@ -83,7 +83,12 @@ def reported(value, counts):
 
 
 @pytest.mark.parametrize(
-    "kind", ["noisy", pytest.param("partial", marks=pytest.mark.ci), pytest.param("exact", marks=pytest.mark.slow)]
+    "kind",
+    [
+        pytest.param("noisy", marks=pytest.mark.ci),
+        pytest.param("partial", marks=pytest.mark.slow),
+        pytest.param("exact", marks=pytest.mark.slow),
+    ],
 )
 def test_an_epidemic_of_a_few_hundred(kind):
     times, seen, at = [0.5, 1.0, 1.5, 2.0], np.array([[226, 21], [184, 47], [128, 73], [82, 80]]), [0.75, 1.75]
@@ -180,6 +185,7 @@ def test_a_model_that_goes_wrong_is_refused(rates, message):
         mjp.simulate(KEY, birth(rates), 10.0)
 
 
+@pytest.mark.ci
 def test_sample_refuses_bad_count_models():
     def run(up, down, error, seen=3.0, **options):
         rates = jax.tree_util.Partial(

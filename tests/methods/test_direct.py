@@ -228,6 +228,7 @@ def test_a_stiff_model_costs_by_its_true_jumps():
     assert_mean(post.dwell[..., 1], answer.dwell[1], 1e-5)
 
 
+@pytest.mark.ci
 def test_a_cohort_with_covariates_its_own_starts_and_batches_of_unlike_length(route):
     random, count = np.random.default_rng(0), 40
     factors, ends = random.gamma(4, 0.25, count), np.append(random.uniform(1, 3, count - 2), [0, 60])
@@ -320,6 +321,7 @@ def test_fit_points_to_marginal_nuts():
 
 
 @pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")
+@pytest.mark.ci
 def test_the_default_is_the_sweep_for_a_large_network_or_chosen_virtual_jumps():
     options = {"chains": 2, "draws": 2, "warmup": 0}
     assert mjp.sample(KEY, *mjp.examples.chain(22)[:3], **options).method == "FFBS()"
@@ -406,6 +408,7 @@ def test_an_underflow_of_the_dense_matrices_leaves_the_series(monkeypatch):
     np.testing.assert_allclose(mjp.state_probabilities(*problem, at=[0.3])[0] @ np.arange(45), 12)
 
 
+@pytest.mark.ci
 def test_a_kernel_s_memory_is_linear_in_the_subjects():
     def memory(count):
         visits = mjp.Exact(np.ones(count), np.arange(count) % 2, subjects=np.arange(count))

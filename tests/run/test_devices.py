@@ -53,6 +53,7 @@ def on_two_devices(tmp_path_factory):
     return folder / "out.npz"
 
 
+@pytest.mark.ci
 def test_two_devices_with_an_odd_number_of_chains(on_two_devices):
     check(on_two_devices)
 
