@@ -154,7 +154,7 @@ def series():
     """A two-state channel with a noisy value every 0.1."""
     warnings.simplefilter("ignore", mjp.ConvergenceWarning)
     row("observations", "method", "ESS/s, whole second call", "peak memory, MB")
-    for count, method, draws in ((10_000, None, 100), (100_000, None, 10), (10_000, mjp.FFBS(), 30)):
+    for count, method, draws in ((10_000, None, 30), (100_000, None, 30), (10_000, mjp.FFBS(), 30)):
         random, times = np.random.default_rng(0), 0.1 * np.arange(1, count + 1)
         values = np.cumsum(random.random(count) < 0.1) % 2 + 0.5 * random.standard_normal(count)
         evidence = mjp.Noisy(times, values, lambda value, state: -2 * (value - state) ** 2)

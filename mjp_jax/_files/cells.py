@@ -25,7 +25,8 @@ _NUMERIC_DATE = r"^(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T ,]+(.+))?$"
 
 def by_value(column: pd.Series, function: Callable[[str], str]) -> pd.Series:
     """`function` of each cell, called once for each distinct one."""
-    return column.map({cell: function(cell) for cell in column.unique()})
+    # Before pandas 3, `unique` takes texts to be equal if they are so up to a NUL.
+    return column.map({cell: function(cell) for cell in dict.fromkeys(column.to_numpy())})
 
 
 def tidy(cell: str) -> str:

@@ -56,7 +56,7 @@ def find_missing(
     states: Sequence[str] = (),
 ) -> pd.Series:
     """A mask over the column. `states` are the only labels that it may hold, if those are known."""
-    keys = {cell: _key(cell) for cell in column.unique()}
+    keys = {cell: _key(cell) for cell in dict.fromkeys(column.to_numpy())}
     if codes is not None:
         if both := [state for state in states if _key(state) in codes]:
             raise ValueError(
@@ -79,5 +79,5 @@ def find_missing(
 
 def describe_codes(absent: pd.Series) -> str:
     """For a note on these missing cells: the words in them, any of which the user may have meant as a value."""
-    words = [repr(cell) for cell in absent.unique() if cell]
+    words = [repr(cell) for cell in dict.fromkeys(absent.to_numpy()) if cell]
     return f" (written {cells.listing(words)}; --missing sets the codes)" if words else ""

@@ -27,7 +27,9 @@ def _one_spelling(table: Table, column: pd.Series, name: str, preferred: Sequenc
     counts = column.value_counts().to_dict()
     ranked = sorted(counts, key=lambda text: (text == cells.plain(text), counts[text], text))
     spelling = {cells.likeness(text): text for text in [*ranked, *preferred]}
-    chosen = {text: text if text in preferred else spelling[cells.likeness(text)] for text in column.unique()}
+    chosen = {
+        text: text if text in preferred else spelling[cells.likeness(text)] for text in dict.fromkeys(column.to_numpy())
+    }
     if merged := [f"{text!r} as {own!r}" for text, own in chosen.items() if text != own]:
         table.notes.append(f"in column {name!r}, read {cells.listing(merged)}")
     return column.map(chosen)
@@ -36,7 +38,7 @@ def _one_spelling(table: Table, column: pd.Series, name: str, preferred: Sequenc
 def _subjects(table: Table, column: pd.Series, name: str) -> pd.Series:
     """Labels that look alike stay apart, since identifiers such as "aB" and "Ab" may well be two people's."""
     labels = cells.by_value(column, cells.label)
-    if alike := cells.first_alike(labels.unique(), lambda text: cells.likeness(text).lstrip("0")):
+    if alike := cells.first_alike(list(dict.fromkeys(labels)), lambda text: cells.likeness(text).lstrip("0")):
         table.notes.append(
             f"column {name!r} has labels that look alike, such as {alike[0]!r} and {alike[1]!r} (row "
             f"{(labels == alike[1]).idxmax()}), which are read as different subjects; if they are one, spell them alike"
@@ -67,7 +69,7 @@ def _covariate(table: Table, column: pd.Series, name: str, decimal: str) -> dict
     if cells.are_numbers(column):
         return {name: cells.numbers(table, column, name, decimal)}
     column = _one_spelling(table, column, name)
-    reference, *levels = cells.in_natural_order(column.unique())
+    reference, *levels = cells.in_natural_order(list(dict.fromkeys(column)))
     if len(levels) >= _MOST_LEVELS or not levels:
         raise table.error(
             column.index[0],
@@ -153,7 +155,7 @@ def read(
                 "previous value is carried forward"
             )
 
-    rank = {subject: index for index, subject in enumerate(cells.in_natural_order(visits.subject.unique()))}
+    rank = {subject: index for index, subject in enumerate(cells.in_natural_order(list(dict.fromkeys(visits.subject))))}
     visits = visits.sort_values(
         ["subject", "time", "state"],
         key=lambda column: column.map(rank) if column.name == "subject" else column,

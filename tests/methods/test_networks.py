@@ -70,7 +70,7 @@ def test_a_cyclic_network(options):
     )
 
 
-@pytest.mark.parametrize("method", [mjp.PGAS(5), pytest.param(mjp.FFBS(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("method", [mjp.PGAS(5), mjp.FFBS()], ids=str)
 @pytest.mark.ci
 def test_a_table_too_large_for_the_cache(method):
     size, random = 26, np.random.default_rng(1)

@@ -15,10 +15,9 @@ from ..._arrays import float_bits
 from ..._core.joint.walk import FirstCells, Walk
 from ..._core.status import Fault
 from ..faults import raise_on_fault
-from .chain import Chain, Logs
+from .chain import Chain, Logs, Stages
 from .series import ListedSeries, Series, cut, log_sum
 
-# A long run of stages on few states is crossed by matrices, which can be made for all stages at once.
 _LEAST_DEPTH_FOR_MATRICES, _MOST_MATRIX_CELLS = 32, 256
 
 
@@ -36,6 +35,12 @@ def first_allowance(chain: Chain) -> Float[np.ndarray, " subjects"]:
     return _log_tolerance() - np.log(20.0 * gaps * chain.stages.space.states)
 
 
+def suits_matrices(stages: Stages) -> bool:
+    """A long run of stages on few states is crossed by matrices, which can be made for all stages at once."""
+    depth = (stages.closings - stages.openings).max()
+    return depth >= _LEAST_DEPTH_FOR_MATRICES and len(stages.openings) * stages.space.states**2 <= _MOST_MATRIX_CELLS
+
+
 def _propagate(series: Series, evidence: Logs, *, backward: bool, keep: bool = False) -> tuple[Logs, Logs]:
     """Each stage's message once its `evidence` is added and it is crossed, and the bound on what that lacks."""
     stages, states = series.chain.stages, evidence.shape[1]
@@ -46,8 +51,7 @@ def _propagate(series: Series, evidence: Logs, *, backward: bool, keep: bool = F
     pairs = np.full((len(stages), 2 * states), -np.inf)
     messages, lost = pairs[:, :states], pairs[:, states:]
     messages[ends] = series.cross(ends, evidence[ends], keep)[0]
-    few_states = len(ends) * states**2 <= _MOST_MATRIX_CELLS and isinstance(series, ListedSeries)
-    if few_states and len(levels) >= _LEAST_DEPTH_FOR_MATRICES:
+    if isinstance(series, ListedSeries) and suits_matrices(stages):
         columns = np.where(np.eye(states, dtype=bool), evidence[:, None], -np.inf).reshape(-1, states)
         kept, slack = (
             each.reshape(-1, states, states).swapaxes(1, 2) for each in series.cross(everyone.repeat(states), columns)

@@ -15,7 +15,7 @@ from ..._core.status import Fault, decode
 from ..faults import raise_on_fault
 from ..layout import Layout
 from .chain import Chain, Stages
-from .messages import Messages, OutOfReach, first_allowance
+from .messages import Messages, OutOfReach, first_allowance, suits_matrices
 from .plan import MOST_DENSE_STATES
 from .series import ListedSeries, ProductSeries, Series, cut, live_shifts
 from .space import joint_space
@@ -82,7 +82,8 @@ class Routes:
             cells, turns = terms.sum() * states, stages.by_subject(terms).max()
             options = 2 + sum(map(len, live_shifts(chain)))
             most = min(self._memory_limit / (8 * states * (options + 2) + 100), _MOST_INDICES / (states * options))
-            set_up = 100 * cells * options + 3e4 * turns
+            in_turn = terms.max() + len(stages) / 3 if suits_matrices(stages) else turns
+            set_up = 100 * cells * options + 3e4 * in_turn
             routes.append(Route(ListedSeries, 1 + _NANOSECOND * set_up, _NANOSECOND * steps * (15 + 3 * nodes), most))
             if states > 1:
                 most = min(self._memory_limit / (1.2 * size * len(copies(sizes))), _MOST_INDICES) / states
