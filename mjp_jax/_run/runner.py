@@ -19,6 +19,7 @@ from .._core.status import Capacity, Status
 from .._results.description import Columns, Structures, is_path_column, to_columns
 from . import capacity as sizing
 from . import devices
+from .compiling import jitted
 from .devices import Blocks
 from .starts import resized
 
@@ -37,6 +38,8 @@ class Carry(NamedTuple):
 
 
 class Kernel(eqx.Module):
+    brief: bool = eqx.field(static=True, default=False, kw_only=True)  # a usual run takes less time than compiling it
+
     @abc.abstractmethod
     def step(
         self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
@@ -77,13 +80,15 @@ def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Re
     return lax.while_loop(unfinished, sweep, (jnp.int32(0), carry, [Status.of()] * len(capacities), records))[1:]
 
 
-@eqx.filter_jit
-def advance(
+def _advance(
     kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, group: int
 ) -> tuple[Carry, list[Status], Record]:
     """Up to `count` sweeps, or as many as the records have room for. Only a change of shapes compiles it again."""
     shared = (kernel, first, count, capacities, _CHUNK_BYTES * jax.device_count() // len(chains))
     return devices.map_blocks(_advance_block, shared, (carry, chains), group)
+
+
+advance = jitted(_advance, brief=False)
 
 
 class Chains:
@@ -156,10 +161,11 @@ class Chains:
             (self._kernel, carry, numbers, *span, self.capacities, self.blocks.group)
             for carry, numbers in zip(self._carry, self._numbers, strict=True)
         ]
+        function = jitted(_advance, brief=True) if self._kernel.brief else advance
         if self._at_once > 1 and self._compiled is None:
             # Here it is compiled once for all threads, and under the caller's JAX settings.
-            self._compiled = cast(jax.stages.Wrapped, advance).lower(*calls[0]).compile()
-        return devices.in_threads(self._compiled or advance, calls, self._at_once)
+            self._compiled = cast(jax.stages.Wrapped, function).lower(*calls[0]).compile()
+        return devices.in_threads(self._compiled or function, calls, self._at_once)
 
     def advance(self, first: int, most: int) -> tuple[int, Sequence[Record], Callable[[], None]]:
         """Runs up to `most` sweeps. Returns how many, their records by thread, and a call that adopts the new state."""

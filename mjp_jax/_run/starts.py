@@ -1,11 +1,7 @@
 """First paths for all chains, with buffers grown as the search needs, and an error if there is none."""
 
-import contextlib
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +17,7 @@ from .._core.rng import Stream
 from .._core.start import find_start
 from .._core.status import Capacity, Fault, decode
 from . import capacity as sizing
+from .compiling import jitted
 from .convergence import warn
 
 SEARCH_PARTICLES = 64
@@ -58,17 +55,6 @@ def _search(
     return find_start(problem, lanes_for(stream, batch, chains), capacity, particles, jump_limit)
 
 
-@functools.cache
-def _compiled_search(finite: bool) -> Callable[..., Start]:
-    """A finite search is brief, and XLA's older CPU code generator, if it is still there, compiles it sooner."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    if finite and jax.default_backend() == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
-            return cast(Callable, eqx.filter_jit)(_search, compiler_options=options)
-    return eqx.filter_jit(_search)
-
-
 class Pilot(NamedTuple):
     """What a search with fixed random numbers shows of a problem, so that no default depends on the user's key."""
 
@@ -104,7 +90,7 @@ class Starter:
             footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
             sizing.check_memory([footprint], [self._capacity], self._memory_limit)
             sizes = (self._capacity, self._particles, np.asarray(self._jump_limit))
-            search = _compiled_search(self._layout.graph.finite)
+            search = jitted(_search, brief=self._layout.graph.finite)
             start = jax.tree.map(np.asarray, search(self._problem, stream, self._batch, chains, *sizes))
             if not start.status.overflows(self._capacity):
                 raise_on_fault(self._layout, start.status.fault)

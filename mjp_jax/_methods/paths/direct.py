@@ -38,6 +38,7 @@ from .update import PathKernel, PathMethod, Turn, Update
 _MOST_STATES_FORECAST = 256  # up to here, walking on after the last observation beats simulating
 _DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
 _KERNEL_SET_UP = 1.02  # of which a second is compilation; a kernel may be built anew at every step
+_BRIEF_STEPS = 48
 _make_bridges = eqx.filter_jit(make_bridges)
 
 
@@ -247,6 +248,7 @@ class _Sampler(Sampler):
         lane_bytes = sizing.Footprint.of(task.layout, 0, 1, columns).bytes(max(capacities))
         lanes = min(lanes_per_block(), int(settings.memory_limit / (3 * jax.device_count() * lane_bytes)))
         blocks = Blocks.of(settings.chains, lanes // task.widest_batch, task.cores)
-        kernel = _Kernel(problem, update, task.recorder, task.stream, task.jump_limit, summaries_only)
+        brief = walks and bool(prepared.steps.sum() <= _BRIEF_STEPS)
+        kernel = _Kernel(problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, brief=brief)
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
         return Chains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)
