@@ -11,6 +11,7 @@ from .._build.layout import Layout
 from .._core.problem.arrays import Lanes
 from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
+from .._results.description import node_path
 from .._spec.path import AnyPath, Path
 
 
@@ -64,10 +65,8 @@ def by_subject(layout: Layout, tree: PyTree) -> PyTree:
 
 def from_nodes(layout: Layout, paths: ByNode) -> AnyPath:
     def of(node: int) -> Path:
-        (ticks, states, jumps), (size, species) = paths[node], layout.graph.spaces[node]
-        arrays = (ticks, states[..., 0] if size else states[..., :species], jumps, jnp.asarray(layout.end))
-        ticks, states, jumps, end = by_subject(layout, arrays)
-        return Path(ticks, states, jumps, end, layout.clock, *layout.interval, size)
+        arrays = by_subject(layout, (*paths[node], jnp.asarray(layout.end)))
+        return node_path(layout.graph.spaces[node], layout.clock, layout.interval, *arrays)
 
     return layout.graph.by_name(of)
 

@@ -62,11 +62,17 @@ def as_path(
     """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]."""
 
     def of(node: int) -> Path:
-        size, species = graph.spaces[node]
-        own = states[..., node, :, 0] if size else states[..., node, :, :species]
-        return Path(ticks[..., node, :], own, jumps[..., node], end, clock, *interval, size)
+        own = ticks[..., node, :], states[..., node, :, :], jumps[..., node]
+        return node_path(graph.spaces[node], clock, interval, *own, end)
 
     return graph.by_name(of)
+
+
+def node_path(space: Space, clock: Clock, interval: tuple[float, float], *arrays: HostOrTraced) -> Path:
+    """From one node's ticks, states [..., slot, width], jumps and end."""
+    ticks, states, jumps, end = arrays
+    own = states[..., 0] if space.states else states[..., : space.species]
+    return Path(ticks, own, jumps, end, clock, *interval, space.states)
 
 
 def _frozen(value: PyTree) -> PyTree:

@@ -38,7 +38,7 @@ from .update import PathKernel, PathMethod, Turn, Update
 _MOST_STATES_FORECAST = 256  # up to here, walking on after the last observation beats simulating
 _DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
 _KERNEL_SET_UP = 1.02  # of which a second is compilation; a kernel may be built anew at every step
-_BRIEF_STEPS = 48
+_BRIEF_STEPS = 48  # a default run of such walks is over sooner than it is compiled
 _make_bridges = eqx.filter_jit(make_bridges)
 
 
@@ -121,7 +121,6 @@ class _Draw(Update):
 @dataclasses.dataclass(frozen=True)
 class _Prepared:
     update: _Draw
-    layout: Layout
     jumps: np.ndarray  # guesses by subject
     steps: np.ndarray
 
@@ -175,7 +174,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     def dense(jumps: np.ndarray) -> tuple[_Prepared, Array]:
         batches = (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches
         bridges, rows = _make_bridges(problem, make_plan(layout, batches)), layout.rows_by_subject(joint=True)
-        return _Prepared(_Draw(problem, bridges, np.zeros((), np.int32)), layout, jumps + forced, rows), bridges.fault
+        return _Prepared(_Draw(problem, bridges, np.zeros((), np.int32)), jumps + forced, rows), bridges.fault
 
     if is_traced(problem):
         if most_seconds < math.inf or joint_space(layout).states > MOST_DENSE_STATES:
@@ -198,7 +197,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
     most = stages.by_subject(solved.series.events + 1)
     update = _Draw(problem, solved.walk(), np.array(most.max(), np.int32))
-    return _Prepared(update, layout, jumps + forced, np.minimum(usual, most))
+    return _Prepared(update, jumps + forced, np.minimum(usual, most))
 
 
 class _Kernel(PathKernel):
