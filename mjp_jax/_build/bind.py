@@ -18,6 +18,7 @@ from .layout import Layout
 from .tables.evidence import make_observations
 from .tables.initial import make_initial
 from .tables.rates import exit_scales, function_rates, table_rates
+from .tables.rows import make_rows
 
 
 def bind(
@@ -40,7 +41,7 @@ def bind(
         rates: Rates
         if layout.tabulated[first]:
             rates = table_rates(
-                [nodes[node] for node in members], calendars, [scales[node].typical for node in members], lenient
+                [nodes[node] for node in members], calendars, [scales[node] for node in members], lenient
             )
         else:
             # The members share a function, which must take the largest of their parents.
@@ -58,8 +59,10 @@ def bind(
             tuple(map(tuple, padded([own[node] for node in members]).tolist()))
             for own in (graph.parents, graph.initial_parents)
         )
+        forced = layout.timeline.forced is not None
+        rows = None if virtual is None else make_rows(graph, nodes, members, observations, forced)
         families.append(
-            Family(rates, initial, observations, members, next(edges), next(edges), states, max(species, 1))
+            Family(rates, initial, observations, rows, members, next(edges), next(edges), states, max(species, 1))
         )
 
     coefficients = [(0.0,) * 4] * layout.nodes

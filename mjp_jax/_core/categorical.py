@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .lanes import SELECT_LIMIT, ByLane, positions, select, take
+from .lanes import SELECT_LIMIT, ByLane, apart, positions, select, take
 from .rng import Uniforms
 
 _CELLS_IN_CACHE = 2**14
@@ -36,11 +36,12 @@ class Window(NamedTuple):
             return select(self.copy, index)
         if wanted is not None and (table.versions if isinstance(table, ByLane) else table).size > _CELLS_IN_CACHE:
             index = jnp.where(wanted, index, 0)
-        return take(table, self.offset + index)
+        return apart(take(table, apart(self.offset + index)))
 
 
 class Windows(NamedTuple):
     totals: Window
+    weights: Window
     log_weights: Window
     aliases: Window
 
@@ -60,6 +61,7 @@ class Categorical(eqx.Module):
         first, cells = first_row * self.width, self.span * self.width
         return Windows(
             Window.open(self.totals, first_row, self.span),
+            Window.open(self.weights, first, cells),
             Window.open(self.log_weights, first, cells),
             Window.open(self.aliases, first, cells),
         )
@@ -67,8 +69,10 @@ class Categorical(eqx.Module):
     def total(self, windows: Windows, row: Int[Array, "..."]) -> Float[Array, "..."]:
         return windows.totals.read(self.totals, row)
 
-    def weight(self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."]) -> Float[Array, "..."]:
-        return take(self.weights, windows.log_weights.offset + row * self.width + column)
+    def weight(
+        self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."], wanted: Wanted = None
+    ) -> Float[Array, "..."]:
+        return windows.weights.read(self.weights, row * self.width + column, wanted)
 
     def log_weight(
         self, windows: Windows, row: Int[Array, "..."], column: Int[Array, "..."], wanted: Wanted = None

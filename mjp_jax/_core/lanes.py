@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from .platform import for_cpu
@@ -25,6 +26,7 @@ SELECT_LIMIT = 16
 LINEAR_SEARCH_LIMIT = 32
 _BLOCK = 8
 _RARE_SHARE = 2.0**-12
+_POWER_OF_TWO_SERIES = (1.5353e-4, 1.3398874e-3, 9.6184374e-3, 5.5503325e-2, 0.24022648, 0.69314718, 1.0)  # as in Cephes
 
 Tree = TypeVar("Tree")  # a pytree whose structure a function keeps
 
@@ -114,9 +116,15 @@ def once(tree: Tree) -> Tree:
     return jax.tree.map(_stored_primal, tree)
 
 
-def transposed(values: Float[Array, "a b"]) -> Float[Array, "b a"]:
-    """Computed in their own order first. XLA keeps a gather apart from a consumer that broadcasts it."""
-    return jnp.max(jnp.broadcast_to(once(values), (2, *values.shape)), 0).T
+_identity = jax.jit(lax.optimization_barrier)
+
+
+def apart(tree: Tree) -> Tree:
+    """Stronger than `once`: no kernel both makes these values and uses them. XLA does not fuse across a call."""
+    if not for_cpu():
+        return tree
+    with set_xla_metadata(inlineable="false"):
+        return jax.tree.map(lambda leaf: _identity(leaf) if jnp.ndim(leaf) else leaf, tree)
 
 
 def take_by_lane(rows: Shaped[Array, "rows lanes"], index: Int[Array, "*shape lanes"]) -> Shaped[Array, "*shape lanes"]:
@@ -179,13 +187,25 @@ def faint(log_values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     return (log_values > -jnp.inf) & (log_values < 0.45 * math.log(jnp.finfo(log_values.dtype).tiny))
 
 
+def decay(exponents: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`exp` of numbers up to 0, to the last digit or two. XLA's own, which serves all numbers, takes twice as long."""
+    if exponents.dtype != jnp.float32 or not for_cpu():
+        return jnp.exp(exponents)
+    powers = jnp.maximum(exponents * math.log2(math.e), -127.0)
+    whole = lax.round(powers, lax.RoundingMethod.TO_NEAREST_EVEN)
+    fraction = powers - whole
+    series = functools.reduce(lambda rest, term: rest * fraction + term, _POWER_OF_TWO_SERIES)
+    # The sum holds the biased exponent in its low bits. At the bottom of the range that is 0, and so is the result.
+    return series * ((whole + (2.0**23 + 127)).view(jnp.int32) << 23).view(jnp.float32)
+
+
 def peak(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
     """A finite shift that brings the largest log weight to zero."""
     return lax.stop_gradient(jnp.maximum(largest(log_weights), jnp.finfo(log_weights.dtype).min))
 
 
 def relative_weights(log_weights: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
-    return once(jnp.exp(log_weights - peak(log_weights)))
+    return once(decay(log_weights - peak(log_weights)))
 
 
 def log_total(log_weights: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:

@@ -17,8 +17,13 @@ def resample(
     uniform: Float[Array, " lanes"],
     first: Int[Array, " lanes"] | None = None,
 ) -> Int[Array, "particles lanes"]:
-    count = len(log_weights)
-    sums = running_total(relative_weights(log_weights))
+    return resample_by_weight(relative_weights(log_weights), uniform, first)
+
+
+def resample_by_weight(
+    weights: Float[Array, "particles lanes"], uniform: Float[Array, " lanes"], first: Int[Array, " lanes"] | None
+) -> Int[Array, "particles lanes"]:
+    count, sums = len(weights), running_total(weights)
     point = uniform
     if first is not None:
         below = jnp.where(first > 0, take_by_lane(sums, jnp.maximum(first - 1, 0)), 0)

@@ -13,11 +13,14 @@ from scipy import stats
 
 from mjp_jax._build.tables.alias import build_categorical
 from mjp_jax._core.categorical import chance_bits
-from mjp_jax._core.lanes import choose, pick, positions
+from mjp_jax._core.lanes import choose, decay, pick
 from mjp_jax._core.platform import whole_blocks
 from mjp_jax._core.rng import Stream, _to_uniform
 from mjp_jax._core.sweep.ffbs import ffbs
+from mjp_jax._core.sweep.log_filter import ffbs_in_logarithms
 from mjp_jax._core.sweep.particle_gibbs import independent_smc, particle_gibbs
+from mjp_jax._core.sweep.state_space import Workspace
+from mjp_jax._core.sweep.vectors import StateByState
 
 LANES = 200_000
 RANDOM = np.random.default_rng(0)
@@ -40,19 +43,25 @@ class TableStep:
     def __init__(self, index):
         self.moves = jnp.full(LANES, jnp.asarray(MOVES)[index] & (index < 4))
         self.potential = jnp.where(index < 4, jnp.asarray(POTENTIALS)[index], 1)
-        self.kernel = jnp.asarray(KERNELS)[index]
+        self.matrix = jnp.asarray(KERNELS)[index]
 
     def log_potential(self, state):
         return jnp.log(self.potential)[state[0]]
 
     def log_kernel(self, state, target):
-        return jnp.log(self.kernel)[state[0], target[0]]
+        return jnp.log(self.matrix)[state[0], target[0]]
 
-    def log_row_sum(self, state):
-        return jnp.log(self.kernel.sum(1))[state[0]]
+    def kernel(self, state, target):
+        return self.matrix[state[0], target[0]]
 
-    def propose(self, state, stream, counter):
-        return (choose(jnp.log(self.kernel).T[:, state[0]], stream.uniforms(counter, positions(len(state[0])))[0]),)
+    def row_sum(self, state):
+        return self.matrix.sum(1)[state[0]]
+
+    def most_row_sum(self):
+        return None
+
+    def propose(self, state, uniforms):
+        return (choose(jnp.log(self.matrix).T[:, state[0]], uniforms[0]),)
 
     def fault(self, state):
         return jnp.int32(0)
@@ -63,7 +72,10 @@ class TableModel:
     step = staticmethod(TableStep)
 
     def __init__(self, current):
-        self.current = current
+        self.current, self.workspace = current, Workspace()
+
+    def vectors(self):
+        return StateByState(self)
 
     def kernels_are_moderate(self):
         return None
@@ -90,12 +102,13 @@ def assert_counts_follow(counts, law):
     "sampler",
     [
         ffbs,
+        ffbs_in_logarithms,
         functools.partial(particle_gibbs, particles=2, ancestor_sampling=True),
         functools.partial(particle_gibbs, particles=5, ancestor_sampling=True),
         functools.partial(particle_gibbs, particles=3, ancestor_sampling=False),
         functools.partial(independent_smc, particles=2),
     ],
-    ids=["FFBS", "PGAS2", "PGAS5", "PG3", "SMC2"],
+    ids=["FFBS", "logarithms", "PGAS2", "PGAS5", "PG3", "SMC2"],
 )
 def test_updates_keep_the_enumerated_law(sampler):
     law = exact_law()
@@ -104,13 +117,29 @@ def test_updates_keep_the_enumerated_law(sampler):
     @jax.jit
     def update(current, sweep):
         stream = Stream(jnp.arange(LANES, dtype=jnp.uint32), jnp.full(LANES, sweep, jnp.uint32))
-        return sampler(TableModel(current), stream)[0][:5, 0]
+        return sampler(TableModel(current), stream)[0][:5, 0].astype(jnp.int32)
 
     current = start
     for sweep in range(3):
         current = np.asarray(update(current, sweep))
     assert (current != start).any(0).mean() > 0.3
     assert_counts_follow(np.bincount(np.ravel_multi_index(current, (3,) * 5), minlength=len(law)), law)
+
+
+def test_false_skeletons_are_drawn_again(monkeypatch):
+    # With so high a floor, about half of the first draws begin in one.
+    monkeypatch.setattr("mjp_jax._core.sweep.ffbs._floor", lambda: 0.01)
+    stream = Stream(jnp.arange(LANES, dtype=jnp.uint32), jnp.zeros(LANES, jnp.uint32))
+    drawn = np.asarray(jax.jit(lambda stream: ffbs(TableModel(None), stream)[0][:5, 0])(stream))
+    assert_counts_follow(np.bincount(np.ravel_multi_index(drawn, (3,) * 5), minlength=3**5), exact_law())
+
+
+def test_decay_is_the_exponential():
+    exponents = -np.geomspace(1e-8, 80, 10_000, dtype=np.float32)
+    error = np.asarray(jax.jit(decay)(exponents)) / np.exp(exponents.astype(float)) - 1
+    assert (np.abs(error) < 2e-7 + 1e-7 * -exponents).all()
+    edges = jax.jit(decay)(np.array([0, -90, -1e30, -np.inf, np.nan], np.float32))
+    np.testing.assert_array_equal(edges, [1, 0, 0, 0, np.nan])
 
 
 def test_the_generator_is_jax_s_threefry():

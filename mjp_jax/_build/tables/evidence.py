@@ -104,11 +104,12 @@ def make_observations(
         intensity = _tabulate_hazard(hazard, states)
         fault = jnp.maximum(fault, flag_intensity(intensity, node).max())
         totals = totals.at[node - members[0]].add(intensity)
+    rows = None if np.array_equal(everything, np.arange(collected.entries)) else rows_of(everything, 0)
     if lenient or not hazards:
-        return TableObservations(table, rows_of(everything, 0), None, None), fault
+        return TableObservations(table, rows, None, None), fault
     intensities = [jnp.ones((1, states))]
     for (placed, *_), own in zip(merged.values(), entries, strict=True):
         given = placed.marks.intensity
         by_state = 1.0 if given is None else _tabulate_hazard(trace_formula(given, state), states)
         intensities.append(jnp.broadcast_to(by_state, (len(own), states)))
-    return TableObservations(table, rows_of(everything, 0), totals, jnp.concatenate(intensities)), fault
+    return TableObservations(table, rows, totals, jnp.concatenate(intensities)), fault

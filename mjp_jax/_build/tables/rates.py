@@ -36,14 +36,14 @@ def _factors(node: Node) -> HostOrTraced:
     return namespace(factors).concatenate([np.ones((1, *factors.shape[1:])), factors])
 
 
-def _table(node: Node) -> HostOrTraced:
+def rate_table(node: Node) -> HostOrTraced:
     assert isinstance(node, MJP)
     return node.rates
 
 
 def rates_by_epoch(node: Node) -> HostOrTraced:
     """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
-    rates, factors = _table(node), _factors(node)
+    rates, factors = rate_table(node), _factors(node)
     xp, states = namespace(rates, factors), rates.shape[-1]
     rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates))
     rates = rates.reshape(1, -1, states, states)
@@ -52,8 +52,12 @@ def rates_by_epoch(node: Node) -> HostOrTraced:
     return rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
 
 
-def _table_key(node: Node) -> tuple[int, int]:
-    return id(_table(node)), id(node.modulation)
+def table_key(node: Node) -> tuple[int, int]:
+    return id(rate_table(node)), id(node.modulation)
+
+
+def distinct_tables(nodes: Sequence[Node]) -> dict[tuple[int, int], HostOrTraced]:
+    return {key: rates_by_epoch(node) for key, node in {table_key(node): node for node in nodes}.items()}
 
 
 def _exit_scale(node: Node) -> ExitScale:
@@ -63,7 +67,7 @@ def _exit_scale(node: Node) -> ExitScale:
     exits = rates.sum(-1)
     positive = exits > 0
     typical = xp.exp(xp.log(xp.where(positive, exits, 1)).sum() / xp.maximum(positive.sum(), 1)) * positive.any()
-    own = namespace(_table(node)).asarray(_table(node))
+    own = namespace(rate_table(node)).asarray(rate_table(node))
     diagonal = own.diagonal(axis1=-2, axis2=-1)
     consistent = (diagonal == 0) | (abs(own.sum(-1)) <= 2 * SUM_TOLERANCE * abs(diagonal))
     finite = (abs(exits) < jnp.finfo(jnp.result_type(float)).max).all() & ~xp.isnan(diagonal).any()
@@ -74,9 +78,9 @@ def _exit_scale(node: Node) -> ExitScale:
 
 
 def exit_scales(nodes: Sequence[Node]) -> list[ExitScale]:
-    tables = {_table_key(node): node for node in nodes if is_tabulated(node)}
+    tables = {table_key(node): node for node in nodes if is_tabulated(node)}
     scales = {key: _exit_scale(node) for key, node in tables.items()}
-    return [scales[_table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, 0) for node in nodes]
+    return [scales[table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, 0) for node in nodes]
 
 
 def strides(shape: Sequence[int], unit: int) -> list[int]:
@@ -84,11 +88,11 @@ def strides(shape: Sequence[int], unit: int) -> list[int]:
 
 
 def table_rates(
-    nodes: Sequence[Node], calendars: Sequence[int], typical: Sequence[HostOrTraced], lenient: bool
+    nodes: Sequence[Node], calendars: Sequence[int], scales: Sequence[ExitScale], lenient: bool
 ) -> TableRates:
     """Nodes that were given the same rates share one table."""
-    tables = {key: rates_by_epoch(node) for key, node in {_table_key(node): node for node in nodes}.items()}
-    xp, states = namespace(tables), _table(nodes[0]).shape[-1]
+    tables = distinct_tables(nodes)
+    xp, states = namespace(tables), rate_table(nodes[0]).shape[-1]
     rows = {key: table.size // states for key, table in tables.items()}
     first_row = dict(zip(rows, np.cumsum([0, *rows.values()]), strict=False))
     weights = xp.concatenate([table.reshape(-1, states) for table in tables.values()], dtype=jnp.result_type(float))
@@ -97,11 +101,12 @@ def table_rates(
         possible = [xp.broadcast_to((table > 0).any(1, keepdims=True), table.shape) for table in tables.values()]
         excused = xp.concatenate([table.reshape(-1, states) for table in possible])
     columns: tuple[HostOrTraced, ...] = (
-        np.array([first_row[_table_key(node)] for node in nodes], np.int32),
-        padded([strides(_table(node).shape[:-2], states) for node in nodes]),
-        np.array([_table(node).size // states for node in nodes], np.int32),
+        np.array([first_row[table_key(node)] for node in nodes], np.int32),
+        padded([strides(rate_table(node).shape[:-2], states) for node in nodes]),
+        np.array([rate_table(node).size // states for node in nodes], np.int32),
         np.array(calendars, np.int32),
-        namespace(typical).stack(typical),
+        namespace(scales).stack([scale.typical for scale in scales]),
+        namespace(scales).stack([scale.largest for scale in scales]),
     )
     return TableRates(build_categorical(weights, max(rows.values()), excused), *columns, modulated=any(calendars))  # type: ignore[misc]
 

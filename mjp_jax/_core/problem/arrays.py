@@ -14,6 +14,7 @@ from ..rng import Stream
 from .initial import Initial
 from .observations import Observations
 from .rates import Rates, TableRates, When
+from .rows import RowTables
 
 
 class Ruler(NamedTuple):
@@ -65,6 +66,7 @@ class Family(eqx.Module):
     rates: Rates
     initial: Initial
     observations: Observations
+    rows: RowTables | None  # for FFBS on many states
     nodes: tuple[int, ...] = eqx.field(static=True)
     parents: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # by member, padded
     initial_parents: tuple[tuple[int, ...], ...] = eqx.field(static=True)

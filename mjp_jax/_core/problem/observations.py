@@ -19,21 +19,24 @@ from .rates import State
 
 class TableObservations(eqx.Module):
     log_likelihoods: Float[Array, "rows states"]
-    row_of_entry: Int[Array, " entries"]
+    row_of_entry: Int[Array, " entries"] | None  # None if they are the same
     hazards: Float[Array, "members states"] | None
     intensities: Float[Array, "rows states"] | None  # in the rows of Poisson events; elsewhere 1
+
+    def row_of(self, entry: Int[Array, "..."]) -> Int[Array, "..."]:
+        return entry if self.row_of_entry is None else take(self.row_of_entry, entry)
 
     def likelihood(self, entry: Int[Array, "..."], state: State) -> Scaled:
         value = Scaled.from_log(self.log_likelihood(entry, state))
         if self.intensities is None:
             return value
-        intensity = take(self.intensities, take(self.row_of_entry, entry) * self.intensities.shape[1] + state[0])
+        intensity = take(self.intensities, self.row_of(entry) * self.intensities.shape[1] + state[0])
         return Scaled.of(intensity).where(intensity == 0, value)
 
     def log_likelihood(
         self, entry: Int[Array, "..."], state: State, *, differentiable: bool = False
     ) -> Float[Array, "..."]:
-        return take(self.log_likelihoods, take(self.row_of_entry, entry) * self.log_likelihoods.shape[1] + state[0])
+        return take(self.log_likelihoods, self.row_of(entry) * self.log_likelihoods.shape[1] + state[0])
 
     def hazard(self, member: Int[Array, ""], state: State) -> Float[Array, "..."] | float:
         return 0.0 if self.hazards is None else take(self.hazards, member * self.hazards.shape[1] + state[0])

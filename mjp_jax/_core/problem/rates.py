@@ -20,7 +20,6 @@ from ..categorical import Categorical, Wanted, Windows
 from ..lanes import (
     UNROLL_LIMIT,
     ByLane,
-    add_up,
     pick,
     pointwise,
     positions,
@@ -28,7 +27,6 @@ from ..lanes import (
     take,
     take_rows,
     total,
-    transposed,
 )
 from ..rng import Uniforms
 from ..status import Fault, at_node
@@ -73,6 +71,7 @@ class TableHandle(NamedTuple):
     epoch_stride: Int[Array, ""]
     calendar: Int[Array, ""]
     typical: Float[Array, ""]
+    fastest: Float[Array, ""]
 
 
 class TableRates(eqx.Module):
@@ -84,12 +83,13 @@ class TableRates(eqx.Module):
     epoch_stride: Int[Array, " members"]
     calendar: Int[Array, " members"]
     typical: Float[Array, " members"]  # the mean positive exit rate
+    fastest: Float[Array, " members"]
     modulated: bool = eqx.field(static=True)
     smooth = False
     changes = None
 
     def handle(self, member: Int[Array, ""]) -> PyTree:
-        columns = (self.strides, self.epoch_stride, self.calendar, self.typical)
+        columns = (self.strides, self.epoch_stride, self.calendar, self.typical, self.fastest)
         return TableHandle(self.table.open(self.first_row[member]), *(column[member] for column in columns))
 
     def at(self, handle: TableHandle, when: When, parents: Sequence[State], state: State) -> "TableExits":
@@ -116,19 +116,15 @@ class TableExits:
 
     def flow(self, weights: Float[Array, "states lanes"]) -> Float[Array, "states lanes"]:
         """Weights times the matrix in force, for exits from all states."""
-        table, size = self._table, self._table.width
-        rows = self._windows.totals.offset + self._row
+        table, size, rows = self._table, self._table.width, self._windows.totals.offset + self._row
         if table.span == size and not isinstance(table.weights, ByLane):
             return jnp.matmul(take_rows(table.weights, size, rows[:, 0]).T, weights, precision="highest")
         first = jnp.broadcast_to(rows[0], weights.shape[1:])
-        if size > UNROLL_LIMIT:
-            matrices = take_rows(table.weights, size * size, first // size).reshape(-1, size, size)
-            return jnp.einsum("lst,sl->tl", matrices, weights, precision="highest")
-        terms = (take_rows(table.weights, size, first + state) * weights[state, :, None] for state in range(size))
-        return transposed(add_up(terms))
+        matrices = take_rows(table.weights, size * size, first // size).reshape(-1, size, size)
+        return jnp.einsum("lst,sl->tl", matrices, weights, precision="highest")
 
-    def rate(self, target: State) -> Float[Array, "..."]:
-        return self._table.weight(self._windows, self._row, target[0])
+    def rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
+        return self._table.weight(self._windows, self._row, target[0], wanted)
 
     def log_rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
         return self._table.log_weight(self._windows, self._row, target[0], wanted)
@@ -232,7 +228,7 @@ class ChannelExits:
     def leads_to(self, target: State) -> Bool[Array, "channels ..."]:
         return same(self._targets(), target)
 
-    def rate(self, target: State) -> Float[Array, "..."]:
+    def rate(self, target: State, wanted: Wanted = None) -> Float[Array, "..."]:
         """Reactions with the same net change add up."""
         return total(jnp.where(self.leads_to(target), self.lives, 0))
 

@@ -1,5 +1,6 @@
 """A node's view of the rates around it: its own given its parents, and its children's given itself."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -58,6 +59,9 @@ class Blanket:
         self.handle = self.family.rates.handle(view.member)
         self.virtual = problem.virtual.of(view.node)
         self._children = [(bundle.family, self._open(bundle)) for bundle in view.children]
+        if self.family.tabulated:
+            fastest, typical = self.handle.fastest, self.handle.typical
+            self.most_rate = fastest + jnp.maximum(*(self.virtual.spare_rate(rate, typical) for rate in (0, fastest)))
 
     def _open(self, bundle: Dependants) -> Child:
         handles = jax.vmap(self.problem.families[bundle.family].rates.handle)(bundle.member)
@@ -85,10 +89,22 @@ class Blanket:
     def exits(self, when: When, states: Int[Array, "slots width lanes"], own: State) -> Exits:
         return self.family.rates.at(self.handle, when, self._parents(states), own)
 
-    def spare_rate(self, when: When, states: Int[Array, "slots width lanes"], exits: Exits) -> Float[Array, "..."]:
+    def spare_rate(
+        self,
+        when: When,
+        states: Int[Array, "slots width lanes"],
+        exit_rate: Float[Array, "..."],
+        spread: Callable[[Array], Array] = lambda values: values,
+    ) -> Float[Array, "..."]:
         """R - Q. It depends on the state, the parents and the time, and never on the current path."""
         typical = self.family.rates.typical_exit(self.handle, when, self._parents(states))
-        return self.virtual.spare_rate(exits.bound, typical)
+        return jax.tree.map(spread, self.virtual).spare_rate(exit_rate, spread(typical))
+
+    def each_child(self, *, tabulated: bool) -> Iterator[tuple[int, Child]]:
+        """With its family."""
+        for index, children in self._children:
+            for position in range(len(children.member) * (self.problem.families[index].tabulated == tabulated)):
+                yield index, jax.tree.map(operator.itemgetter(position), children)
 
     def map_children(
         self,
@@ -96,8 +112,7 @@ class Blanket:
         when: When,
         states: Int[Array, "slots width lanes"],
         own: State,
-        *,
-        smooth_only: bool = False,
+        wanted: Callable[[Family], bool] = lambda _: True,
     ) -> Iterator[Tree]:
         """For each family of children, the stacked results of `function`, supposing that the node is in `own`."""
         for index, children in self._children:
@@ -108,5 +123,5 @@ class Blanket:
                 state = read(states, child.place)[: family.width]
                 return function(child, family.rates.at(child.handle, when, parents, state))
 
-            if family.rates.smooth or not smooth_only:
+            if wanted(family):
                 yield for_each(one, children)

@@ -17,7 +17,7 @@ from ..problem.network import log_first_states
 from ..problem.paths import Paths
 from ..status import Status
 from .blanket import Blanket
-from .conditional import PieceStep
+from .piece_step import PieceStep
 from .grid import Grid, Piece, build_grid
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -53,7 +53,7 @@ def map_pieces(
     """
     rows = grid.capacity
     real = (jnp.arange(rows) < grid.length)[:, None]
-    piece, first = grid.pieces(), grid.states[:1]
+    piece, first = grid.pieces(), grid.states[:1].astype(jnp.int32)
     piece = piece._replace(
         start=jnp.where(real, piece.start, 0),
         before=jnp.where(real[:, None, None], piece.before, first),

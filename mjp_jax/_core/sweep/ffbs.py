@@ -1,87 +1,98 @@
-"""Forward filtering, backward sampling: an independent draw of the skeleton, at a cost of states squared a step.
+"""Forward filtering, backward sampling: an independent draw of the skeleton.
 
-The filter stays in logarithms. Scaled probabilities would lose any state that is e^-90 times less likely than
-the best, and later evidence can make such a state the only one left. Only a step in which nothing
-can underflow is done as a matrix product, and only on a CPU, where that choice costs no wait.
+The filter is in plain numbers, which underflow, though later evidence can make the faintest state the only one left. So
+every step adds a floor to every state, which dwarfs whatever was lost. The filter is then that of the true skeletons
+together with false ones, which begin in a floor. A true one that is drawn from it is an exact draw. The backward pass
+finds the chance that it drew a false one, and with that chance, which is nearly always under 10^-20, the lane draws again
+in logarithms.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import choose, faint, largest, log_total, once, peak, positions, row, shared_any, with_row
-from ..platform import for_cpu, repeat
+from ..lanes import largest, apart, positions, relative_weights, row, shared_any, with_row
+from ..platform import repeat
 from ..rng import Stream
 from ..status import Fault, flag
-from .state_space import StateSpace
+from .log_filter import ffbs_in_logarithms
+from .state_space import StateSpace, Vector, Vectors, state_type
+
+Skeleton = Int[Array, "rows 1 lanes"]
 
 
-class Filtered(NamedTuple):
-    log_alphas: Float[Array, "rows states lanes"]  # row k includes the potential of step k
-    log_final: Float[Array, "states lanes"]
-    log_evidence: Float[Array, " lanes"]
+def _floor() -> float:
+    info = jnp.finfo(jnp.result_type(float))
+    return 128 * float(info.tiny) / float(info.eps)
+
+
+def _to_unit(totals: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
+    """The power of two that brings each into [1/2, 1). It rounds nothing, so a lane's idle steps change no draw."""
+    info, bits = jnp.finfo(totals.dtype), totals.view(jnp.result_type(int))
+    return ((2 * info.maxexp - 3 - (bits >> info.nmant)) << info.nmant).view(totals.dtype)
+
+
+class _Filter(NamedTuple):
+    past: Float[Array, " cells"]  # the vectors after the potential of each step, end to end
+    past_floors: Float[Array, "rows lanes"]
+    vector: Vector
+    floor: Float[Array, " lanes"]  # that is yet to be added
     fault: Int[Array, " lanes"]
 
 
-def forward_filter(model: StateSpace, *, explain: bool = False) -> Filtered:
-    """With `explain`, the fault names the step at which no state is left; from a feasible path there is none."""
+def _forward(model: StateSpace, vectors: Vectors) -> _Filter:
     states = (positions(model.states),)
-    sources, targets = (states[0][:, None],), (states[0][None],)
 
-    moderate = model.kernels_are_moderate() if for_cpu() and not explain else None
-
-    def advance(index: Array, carry: Filtered) -> Filtered:
-        step = model.step(index)
-        log_alpha = once(carry.log_final + step.log_potential(states))
-        shift = peak(log_alpha)
-        log_alpha -= shift
-
-        def in_logarithms() -> Array:
-            return log_total(once(log_alpha[:, None] + step.log_kernel(sources, targets)))
-
-        if moderate is None:
-            moved = in_logarithms()
-        else:
-            risky = shared_any(faint(log_alpha) | ~moderate)
-            moved = lax.cond(risky, in_logarithms, lambda: step.log_product(once(jnp.exp(log_alpha))))
-        fault = jnp.maximum(carry.fault, largest(jnp.broadcast_to(step.fault(states), log_alpha.shape)))
-        if explain:
-            fault = jnp.maximum(fault, step.dead_end((shift == jnp.finfo(shift.dtype).min) & (carry.fault == 0)))
-        return Filtered(
-            with_row(carry.log_alphas, index, log_alpha),
-            jnp.where(step.moves, moved, log_alpha),
-            carry.log_evidence + shift,
-            fault,
+    def advance(index: Array, now: _Filter) -> _Filter:
+        step, filtered = model.step(index), apart(vectors.weighed(index, now.vector, now.floor))
+        unit, words = apart(_to_unit(vectors.total(filtered))), step.fault(states)
+        return _Filter(
+            lax.dynamic_update_slice(now.past, filtered.ravel(), (index * first.size,), allow_negative_indices=False),
+            with_row(now.past_floors, index, now.floor),
+            jnp.where(vectors.spread(step.moves), vectors.moved(index, filtered), filtered) * vectors.spread(unit),
+            _floor() * unit,  # what the product lost has grown by as much
+            jnp.maximum(now.fault, largest(jnp.broadcast_to(words, log_first.shape))) if words.ndim else now.fault,
         )
 
     log_first = model.log_initial(states) + model.log_initial_weight(states)
-    zeros = jnp.zeros(log_first.shape[1:])
+    first = vectors.from_states(relative_weights(log_first))
     fault = flag(~(largest(log_first) < jnp.inf), Fault.NAN_INITIAL)
-    start = Filtered(jnp.zeros((model.capacity, *log_first.shape)), log_first, zeros, fault)
-    filtered = repeat(model.length, advance, start)
-    return filtered._replace(log_evidence=filtered.log_evidence + log_total(filtered.log_final))
+    rest = (jnp.zeros((model.capacity, len(fault))), first, jnp.full(len(fault), _floor(), float), fault)
+    return model.workspace.fill(
+        model.capacity * first.size, lambda past: repeat(model.length, advance, _Filter(past, *rest))
+    )
 
 
-def backward_sample(model: StateSpace, filtered: Filtered, stream: Stream) -> Int[Array, "rows 1 lanes"]:
-    states = (positions(model.states),)
+def _backward(
+    model: StateSpace, vectors: Vectors, forward: _Filter, stream: Stream
+) -> tuple[Skeleton, Bool[Array, " lanes"]]:
+    """A skeleton, and whether it is a true one."""
+    final = vectors.weighed(None, forward.vector, forward.floor)
 
     def retreat(back: Array, carry: tuple) -> tuple:
-        skeleton, later = carry
+        skeleton, later, doubt = carry
         index = model.length - 1 - back
-        step = model.step(index)
-        log_weights = once(row(filtered.log_alphas, index) + step.log_kernel(states, (later,)))
-        state = jnp.where(step.moves, choose(log_weights, stream.uniforms(index + 1)[0]), later)
-        return with_row(skeleton, index, state), state
+        filtered = lax.dynamic_slice(forward.past, (index * final.size,), (final.size,), allow_negative_indices=False)
+        filtered = filtered.reshape(final.shape)
+        source = vectors.source(index, filtered, later, apart(stream.uniforms(index + 1)))
+        state = apart(jnp.where(model.step(index).moves, source, later))
+        doubt += (1 - doubt) * (row(forward.past_floors, index) / vectors.at(filtered, state))
+        return with_row(skeleton, index, state), state, doubt
 
-    last = choose(filtered.log_final, stream.uniforms(0)[0])
-    skeleton = with_row(jnp.zeros((model.capacity + 1, 1, len(last)), jnp.int32), model.length, last)
-    return repeat(model.length, retreat, (skeleton, last))[0]
+    last = vectors.pick(final, stream.uniforms(0))
+    skeleton = with_row(jnp.zeros((model.capacity + 1, 1, len(last)), state_type([model.states])), model.length, last)
+    skeleton, _, doubt = repeat(model.length, retreat, (skeleton, last, forward.floor / vectors.at(final, last)))
+    return skeleton, stream.uniforms(0, 1)[0] > doubt
 
 
-def ffbs(
-    model: StateSpace, stream: Stream, *, explain: bool = False
-) -> tuple[Int[Array, "rows 1 lanes"], Int[Array, " lanes"]]:
-    filtered = forward_filter(model, explain=explain)
-    return backward_sample(model, filtered, stream), filtered.fault
+def ffbs(model: StateSpace, stream: Stream) -> tuple[Skeleton, Int[Array, " lanes"]]:
+    vectors = model.vectors()
+    forward = _forward(model, vectors)
+    skeleton, true = _backward(model, vectors, forward, stream)
+
+    def again(skeleton: Skeleton) -> Skeleton:
+        return jnp.where(true, skeleton, ffbs_in_logarithms(model, stream.branch(0, 2))[0].astype(skeleton.dtype))
+
+    return lax.cond(shared_any(~true), again, lambda skeleton: skeleton, skeleton), forward.fault

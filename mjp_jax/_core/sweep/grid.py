@@ -17,6 +17,7 @@ from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, wait_in_ticks
 from ..problem.rates import Exits, When
 from .blanket import Blanket, Child
+from .state_space import state_type
 
 MOVES, AT_ROW, FORCED, ROW_SHIFT = 1, 2, 4, 3
 _COUNT_PAST_CAPACITY = 8  # an overflowing pass goes on this far, to tell how much room it needs
@@ -58,7 +59,7 @@ class Grid(NamedTuple):
     def _piece(self, early: Callable, late: Callable) -> Piece:
         optional = (None if buffer is None else late(buffer) for buffer in (self.boosts, self.thinned))
         return Piece(
-            early(self.ticks), late(self.ticks), late(self.codes), early(self.states), late(self.states), *optional
+            early(self.ticks), late(self.ticks), late(self.codes), *(side(self.states).astype(jnp.int32) for side in (early, late)), *optional
         )
 
     def piece(self, index: Int[Array, ""]) -> Piece:
@@ -98,6 +99,9 @@ def build_grid(
     nodes, present = view.blanket[:, None], view.present[:, None]
     thin, capacity = thin and blanket.thins, whole_blocks(capacity)
 
+    sizes = [family.states for family in problem.families]
+    binary = all(0 < size <= 2 for size in sizes)
+
     def step(walk: _Walk) -> _Walk:
         grid, now, timeline_row, cursors, states, extras_left, extra_rate = walk
         index = grid.needed
@@ -109,7 +113,7 @@ def build_grid(
         exits = blanket.exits(when, states, blanket.own_state(states))
         boost = None if timeline.boost is None else take(timeline.boost, timeline_row)
         free = jnp.ones_like(now, bool) if timeline.held is None else ~take(timeline.held, timeline_row)
-        spare = jnp.where(free, blanket.spare_rate(when, states, exits) + (0 if boost is None else boost), 0)
+        spare = jnp.where(free, blanket.spare_rate(when, states, exits.bound) + (0 if boost is None else boost), 0)
         candidates = spare + _thinning_rates(blanket, when, states, live=False)[0].sum(0) if thin else spare
         gap, uniform = lanes.stream.uniforms(index)
         wait = wait_in_ticks(gap, candidates * tick_length)
@@ -150,7 +154,7 @@ def build_grid(
 
         code = (timeline_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
         cursors = cursors + jumped
-        states = paths.state_at(nodes, cursors)
+        states = states ^ jumped[:, None] if binary else paths.state_at(nodes, cursors)
         written = (
             None if buffer is None or value is None else with_row(buffer, index + 1, value)
             for buffer, value in zip(grid[:5], (stop, code, states, boost, thinned), strict=True)
@@ -177,7 +181,7 @@ def build_grid(
     empty = Grid(
         jnp.zeros(shape, int),
         jnp.zeros(shape, jnp.int32),
-        jnp.broadcast_to(states, (capacity + 1, *states.shape)),
+        jnp.broadcast_to(states.astype(state_type(sizes)), (capacity + 1, *states.shape)),
         None if timeline.boost is None and extras is None else jnp.zeros(shape),
         jnp.full(shape, -1, jnp.int32) if thin else None,
         jnp.zeros((), jnp.int32),
@@ -203,7 +207,7 @@ def _thinning_rates(
         return jnp.where(child.present, slack(exits), 0), child.place, jnp.where(child.present, word, 0)
 
     own = blanket.own_state(states)
-    sources = list(blanket.map_children(of_child, when, states, own, smooth_only=True))
+    sources = list(blanket.map_children(of_child, when, states, own, lambda family: family.rates.smooth))
     if blanket.family.rates.smooth:
         exits = blanket.exits(when, states, own)
         sources.append((slack(exits)[None], jnp.zeros(1, jnp.int32), exits.fault(blanket.view.node)[None]))
@@ -225,17 +229,18 @@ def drop_virtual_jumps(
         return with_row(links, index - 1, following), following, jumps + changed
 
     none = jnp.zeros(lanes, jnp.int32)
-    links, _, jumps = repeat(length, link, (jnp.zeros(ticks.shape, jnp.int32), none, none))
+    links = jnp.zeros(ticks.shape, jnp.int16 if len(ticks) < 2**15 else jnp.int32)
+    links, _, jumps = repeat(length, link, (links, none, none))
     lane = jnp.arange(lanes, dtype=jnp.int32)
 
     def follow(done: Array, carry: tuple) -> tuple:
         (new_ticks, states, index), slot = carry, done + 1
-        index = take(links, index * lanes + lane)
+        index = take(links, index * lanes + lane).astype(jnp.int32)
         real = slot <= jumps
         tick = jnp.where(real, take(ticks, index * lanes + lane), never())
         state = jnp.where(real, take(skeleton, (index * width + positions(width)) * lanes + lane), 0)
         return with_row(new_ticks, slot, tick), with_row(states, slot, state), index
 
-    start = Paths.constant(skeleton[:1], capacity)
+    start = Paths.constant(skeleton[:1].astype(jnp.int32), capacity)
     count = jnp.minimum(shared_max(jumps), capacity)
     return (*repeat(count, follow, (start.ticks[0], start.states[0], none))[:2], jumps)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..lanes import largest, log_total, once, positions, select, take, with_row
+from ..lanes import decay, largest, log_total, once, peak, positions, safe_log, select, take, total, with_row
 from ..platform import repeat
 from ..problem.rates import State, where
-from ..resampling import draw_particle, resample
+from ..resampling import draw_particle, resample_by_weight
 from ..rng import Stream
 from ..status import Fault, flag
-from .state_space import StateSpace
+from .state_space import StateSpace, state_type
 
 Skeleton = Int[Array, "rows width lanes"]
 
@@ -41,23 +41,25 @@ def run_particles(
     def advance(index: Array, swarm: Swarm) -> Swarm:
         step = model.step(index)
         log_weights = once(swarm.log_weights + step.log_potential(swarm.states))
-        log_fitness = once(log_weights + step.log_row_sum(swarm.states))
-        pick, turn = resample_stream.uniforms(index)
+        shift = peak(log_weights)
+        fitness = once(decay(log_weights - shift) * step.row_sum(swarm.states))
+        uniforms = move_stream.uniforms(index, particle)
+        pick, turn = (each[0] for each in uniforms) if conditional else resample_stream.uniforms(index)
         first = jnp.zeros_like(swarm.fault) if conditional else None
         if ancestor_sampling:
             # Weights and particles are both those from before resampling.
             log_chances = once(log_weights + step.log_kernel(swarm.states, model.reference(index + 1)))
             first = draw_particle(log_chances, pick)
-        ancestors = jnp.where(step.moves, resample(log_fitness, turn, first), particle)
+        ancestors = jnp.where(step.moves, resample_by_weight(fitness, turn, first), particle)
         parents = once(tuple(select(part, ancestors) for part in swarm.states))
-        states = once(pin(where(step.moves, step.propose(parents, move_stream, index), parents), index + 1))
+        states = once(pin(where(step.moves, step.propose(parents, uniforms), parents), index + 1))
         invalid = largest(jnp.broadcast_to(step.fault(swarm.states), log_weights.shape))
         return Swarm(
             with_row(swarm.history, index + 1, jnp.stack(states)),
             with_row(swarm.ancestors, index, ancestors),
             states,
             jnp.where(step.moves, 0, log_weights),
-            swarm.log_evidence + jnp.where(step.moves, log_total(log_fitness), 0),
+            swarm.log_evidence + jnp.where(step.moves, shift + safe_log(total(fitness)), 0),
             jnp.maximum(swarm.fault, invalid),
         )
 
@@ -66,7 +68,7 @@ def run_particles(
     compact = jnp.int8 if particles < 128 else jnp.int32
     log_weights = model.log_initial_weight(states)
     start = Swarm(
-        with_row(jnp.zeros((model.capacity + 1, len(states), *shape), _narrowest(model.states)), 0, jnp.stack(states)),
+        with_row(jnp.zeros((model.capacity + 1, len(states), *shape), state_type([model.states])), 0, jnp.stack(states)),
         jnp.zeros((model.capacity, *shape), compact),
         states,
         log_weights,
@@ -75,10 +77,6 @@ def run_particles(
     )
     swarm = repeat(model.length, advance, start)
     return swarm._replace(log_evidence=swarm.log_evidence + log_total(swarm.log_weights))
-
-
-def _narrowest(states: int) -> type:
-    return jnp.int8 if 0 < states < 128 else jnp.int32
 
 
 def trace_back(model: StateSpace, swarm: Swarm, uniform: Float[Array, " lanes"]) -> Skeleton:
@@ -93,7 +91,7 @@ def trace_back(model: StateSpace, swarm: Swarm, uniform: Float[Array, " lanes"])
         earlier = take(swarm.ancestors, (jnp.maximum(index - 1, 0) * particles + chosen) * lanes + lane)
         return with_row(skeleton, index, state), jnp.where(index > 0, earlier.astype(jnp.int32), chosen)
 
-    skeleton = jnp.zeros((model.capacity + 1, width, lanes), jnp.int32)
+    skeleton = jnp.zeros((model.capacity + 1, width, lanes), swarm.history.dtype)
     return repeat(model.length + 1, retreat, (skeleton, draw_particle(swarm.log_weights, uniform)))[0]
 
 

@@ -15,18 +15,20 @@ from ..problem.paths import Paths, Start
 from ..problem.rates import PENALTY
 from ..status import Capacity, Fault, Status, flag_node
 from .blanket import Blanket
-from .conditional import Conditional, PieceStep
-from .ffbs import ffbs
+from .conditional import Conditional
+from .piece_step import PieceStep
+from .log_filter import ffbs_in_logarithms
 from .gibbs import NodePath, path_from_skeleton, run_schedule
 from .grid import build_grid
+from .state_space import Workspace
 
 
 def search_by_sweep(problem: Problem, paths: Paths, lanes: Lanes, capacity: Capacity, extras: Int[Array, ""]) -> Start:
-    def update(view: NodeView, paths: Paths) -> tuple[NodePath, tuple[Array, Status]]:
+    def update(view: NodeView, paths: Paths, _: Workspace) -> tuple[NodePath, tuple[Array, Status]]:
         blanket = Blanket(problem, view)
         grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces, extras=extras, thin=False)
         model = Conditional(blanket, paths, lanes.subject, grid)
-        skeleton, fault = ffbs(model, lanes.stream.branch(view.node, 1), explain=True)
+        skeleton, fault = ffbs_in_logarithms(model, lanes.stream.branch(view.node, 1), explain=True)
 
         def worst_factor(index: Array, worst: Array) -> Array:
             # With no length, a piece has no survival term that could be mistaken for a penalty.

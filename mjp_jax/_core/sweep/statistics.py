@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from ..lanes import positions
 from ..problem.rates import same
 from .blanket import Blanket, read
-from .conditional import PieceStep
+from .piece_step import PieceStep
 from .density import gauss_average
 from .grid import Piece
 

@@ -23,7 +23,7 @@ class FFBS(SkeletonMethod):
         # Close observations pin each jump to a short gap, and it moves only when a virtual jump falls there too.
         own = (placed for placed in layout.evidence.groups if placed.node == node)
         observations = sum(len(placed.subject) for placed in own if placed.marks.log_likelihood is not None)
-        return MixedJumps(0.25, 3.0, _VIRTUAL_JUMPS_PER_OBSERVATION * observations / len(layout.subjects))
+        return MixedJumps(0.25, 3.0 if layout.graph.spaces[node].states < 5 else 2.0, _VIRTUAL_JUMPS_PER_OBSERVATION * observations / len(layout.subjects))
 
     def _obstacle(self, request: Request) -> str | None:
         graph = request.layout.graph
