@@ -26,7 +26,15 @@ SELECT_LIMIT = 16
 LINEAR_SEARCH_LIMIT = 32
 _BLOCK = 8
 _RARE_SHARE = 2.0**-12
-_POWER_OF_TWO_SERIES = (1.5353e-4, 1.3398874e-3, 9.6184374e-3, 5.5503325e-2, 0.24022648, 0.69314718, 1.0)  # as in Cephes
+_POWER_OF_TWO_SERIES = (
+    1.5353e-4,
+    1.3398874e-3,
+    9.6184374e-3,
+    5.5503325e-2,
+    0.24022648,
+    0.69314718,
+    1.0,
+)  # as in Cephes
 
 Tree = TypeVar("Tree")  # a pytree whose structure a function keeps
 
@@ -194,7 +202,9 @@ def decay(exponents: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     powers = jnp.maximum(exponents * math.log2(math.e), -127.0)
     whole = lax.round(powers, lax.RoundingMethod.TO_NEAREST_EVEN)
     fraction = powers - whole
-    series = functools.reduce(lambda rest, term: rest * fraction + term, _POWER_OF_TWO_SERIES)
+    series = jnp.zeros(())
+    for term in _POWER_OF_TWO_SERIES:
+        series = series * fraction + term
     # The sum holds the biased exponent in its low bits. At the bottom of the range that is 0, and so is the result.
     return series * ((whole + (2.0**23 + 127)).view(jnp.int32) << 23).view(jnp.float32)
 

@@ -102,9 +102,13 @@ class Chains:
         capacities: Capacities,
         check_memory: Callable[[Capacities], int],
         on_fault: Callable[[int], None],
+        reserve: Kernel | None = None,
     ) -> None:
-        """`carry` is in NumPy, with one leading entry for each block. `check_memory` says how many threads fit."""
-        self.blocks, self.capacities = blocks, capacities
+        """`carry` is in NumPy, with one leading entry for each block. `check_memory` says how many threads fit.
+
+        At the first fault, a `reserve` runs the chunk again and takes over.
+        """
+        self.blocks, self.capacities, self._reserve = blocks, capacities, reserve
         self._check_memory, self._on_fault = check_memory, on_fault
         self._kernel, self._numbers = devices.replicate(kernel), blocks.deal(blocks.chain_numbers().astype(np.int32))
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(kernel) if eqx.is_array(leaf))
@@ -178,11 +182,16 @@ class Chains:
                 sizing.grow(capacity, int(s.jumps), int(s.pieces))
                 for capacity, s in zip(self.capacities, statuses, strict=True)
             )
-            if grown == self.capacities:
+            fault = max(int(status.fault) for status in statuses)
+            if grown != self.capacities:
+                del carry, records
+                self._resize(self.get(), grown)
+            elif fault and self._reserve is not None:
+                self.use(self._reserve)
+                self._reserve = None
+            else:
                 break
-            del carry, records
-            self._resize(self.get(), grown)
-        self._on_fault(max(int(status.fault) for status in statuses))
+        self._on_fault(fault)
         self._structures = self._structures_of(records[0])
         count = min(count, jax.tree.leaves(records)[0].shape[1])
         seconds = devices.agree_on_maximum(time.perf_counter() - began)

@@ -20,6 +20,7 @@ from .._core.status import Capacity
 from . import capacity as sizing
 from .cores import cores_for_threads
 from .devices import Blocks
+from .easy_starts import EasyStarter
 from .recording import Recorder, record_points
 from .runner import Capacities
 from .starts import Pilot, Starter, search_problem
@@ -74,11 +75,12 @@ class Task:
         return jax.device_put(sizing.Footprint.of(self.layout, lanes, 0, 0).jump_limit(self.settings.memory_limit))
 
     @functools.cached_property
-    def starters(self) -> list[Starter]:
+    def starters(self) -> list[EasyStarter | Starter]:
         problem, limit = search_problem(self.layout), np.asarray(self.jump_limit)
         raise_on_fault(self.layout, int(problem.fault))
         return [
-            Starter(self.layout, problem, batch, self.settings.chains, limit, self.settings.memory_limit)
+            EasyStarter.of(self.layout, problem, batch, self.settings.chains)
+            or Starter(self.layout, problem, batch, self.settings.chains, limit, self.settings.memory_limit)
             for batch in self.batches
         ]
 

@@ -52,9 +52,9 @@ def _with_outer_product(rates: Matrices, resolution: float) -> Parts | None:
         ratios = numerators / np.where(denominators > 0, denominators, np.inf)
         return np.partition(ratios, middle, axis).take(middle, axis)
 
-    sources = median_ratio(rates, median_ratio(rates, rates.sum(2, keepdims=True), 1)[:, None], 2)
+    fastest = np.take_along_axis(rates, rates.sum(2).argmax(1)[:, None, None], 1)
+    sources = median_ratio(rates, fastest, 2)
     targets = median_ratio(rates, sources[:, :, None], 1)
-    sources = median_ratio(rates, targets[:, None], 2)
     rest = (rates - sources[:, :, None] * targets[:, None]) * off_diagonal
     rest[np.abs(rest) <= _ROUNDING * resolution * rates] = 0
     diagonals = None if (rest < 0).any() else _diagonals(rest)

@@ -14,17 +14,20 @@ from ..graph import Graph, is_tabulated
 from .pattern import Parts, find_pattern
 from .rates import distinct_tables, rate_table, strides, table_key
 
-_LEAST_STATES = 5  # with fewer, most of a row would be padding
-_LEAST_STATES_FOR_OUTER_PRODUCT = 17
+LEAST_STATES = 4  # with fewer, most of a row would be padding
+_LEAST_STATES_FOR_OUTER_PRODUCT = 33
 _MOST_CELLS = 2**24  # beyond it, the copies would cost more memory than the draws
 _VECTOR, _LEAST_WIDTH = 8, 16
 
 
+def row_width(states: int) -> int:
+    return max(_LEAST_WIDTH, states + -states % _VECTOR)
+
+
 def _rows(values: HostOrTraced) -> HostOrTraced:
     states = values.shape[-1]
-    padding = max(_LEAST_WIDTH - states, -states % _VECTOR)
     rows = values.reshape(-1, states).astype(jnp.result_type(float))
-    return namespace(rows).pad(rows, [(0, 0), (0, padding)])
+    return namespace(rows).pad(rows, [(0, 0), (0, row_width(states) - states)])
 
 
 def _scale(values: HostOrTraced) -> HostOrTraced:
@@ -37,12 +40,14 @@ def _tables(nodes: Sequence[Node]) -> dict:
 
 
 def pattern_of(nodes: Sequence[Node], forced: bool) -> Parts | None:
-    """Of the scaled rates of a family. A `forced` jump cannot stay, and the outer product's diagonal must then cancel."""
+    """Of a family's scaled rates. At a `forced` jump, taking off an outer product's diagonal would cost digits."""
     tables = list(_tables(nodes).values())
     if is_traced(tables) or not all(np.isfinite(table).all() and table.min() >= 0 for table in tables):
         return None
     states = tables[0].shape[-1]
-    scaled = np.concatenate([(table / _scale(table.sum(-1))).reshape(-1, states, states) for table in tables], dtype=float)
+    scaled = np.concatenate(
+        [(table / _scale(table.sum(-1))).reshape(-1, states, states) for table in tables], dtype=float
+    )
     parts = find_pattern(scaled, float(jnp.finfo(jnp.result_type(float)).eps))
     return None if parts and parts.outer and (forced or states < _LEAST_STATES_FOR_OUTER_PRODUCT) else parts
 
@@ -80,13 +85,14 @@ def make_rows(
     graph: Graph, nodes: Sequence[Node], members: Sequence[int], observations: Observations, forced: bool
 ) -> RowTables | None:
     own = [nodes[node] for node in members]
-    if not is_tabulated(own[0]) or graph.spaces[members[0]].states < _LEAST_STATES:
+    if not is_tabulated(own[0]) or graph.spaces[members[0]].states < LEAST_STATES:
         return None
     assert isinstance(observations, TableObservations)
     families = {
         index: family
         for index, family in enumerate(graph.families)
-        if is_tabulated(nodes[family[0]]) and any(parent in members for child in family for parent in graph.parents[child])
+        if is_tabulated(nodes[family[0]])
+        and any(parent in members for child in family for parent in graph.parents[child])
     }
     tables = _tables(own)
     around = [nodes[child] for family in families.values() for child in family]
@@ -103,11 +109,13 @@ def make_rows(
         leaving = Pattern(outer, tuple(map(_rows, parts.diagonals.values())), tuple(parts.diagonals))
     else:
         leaving = joined(lambda table, scale: table / scale)
+    likelihoods, hazards = _evidence_rows(observations.log_likelihoods, observations.hazards)
     return RowTables(
         joined(lambda table, _: table.sum(-1)),
         leaving,
         joined(lambda table, scale: xp.swapaxes(table, -1, -2) / scale),
         xp.array([scales[table_key(node)] for node in own], jnp.result_type(float)),
-        *_evidence_rows(observations.log_likelihoods, observations.hazards),
+        likelihoods,
+        hazards,
         {index: _child_rows(graph, nodes, family, members) for index, family in families.items()},
     )

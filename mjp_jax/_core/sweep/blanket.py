@@ -61,7 +61,9 @@ class Blanket:
         self._children = [(bundle.family, self._open(bundle)) for bundle in view.children]
         if self.family.tabulated:
             fastest, typical = self.handle.fastest, self.handle.typical
-            self.most_rate = fastest + jnp.maximum(*(self.virtual.spare_rate(rate, typical) for rate in (0, fastest)))
+            self.most_rate = fastest + jnp.maximum(
+                *(self.virtual.spare_rate(rate, typical) for rate in (0 * fastest, fastest))
+            )
 
     def _open(self, bundle: Dependants) -> Child:
         handles = jax.vmap(self.problem.families[bundle.family].rates.handle)(bundle.member)

@@ -19,7 +19,14 @@ _LEAST_PRODUCT_STATES = 5
 
 
 class Conditional:
-    def __init__(self, blanket: Blanket, paths: Paths, subject: Int[Array, " lanes"], grid: Grid, workspace: Workspace | None = None) -> None:
+    def __init__(
+        self,
+        blanket: Blanket,
+        paths: Paths,
+        subject: Int[Array, " lanes"],
+        grid: Grid,
+        workspace: Workspace | None = None,
+    ) -> None:
         self.workspace = workspace or Workspace()
         self._blanket, self._subject, self._grid = blanket, subject, grid
         self._first_states = paths.states[:, 0]

@@ -17,8 +17,8 @@ from ..problem.network import log_first_states
 from ..problem.paths import Paths
 from ..status import Status
 from .blanket import Blanket
-from .piece_step import PieceStep
 from .grid import Grid, Piece, build_grid
+from .piece_step import PieceStep
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 

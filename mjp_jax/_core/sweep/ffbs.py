@@ -1,10 +1,10 @@
 """Forward filtering, backward sampling: an independent draw of the skeleton.
 
 The filter is in plain numbers, which underflow, though later evidence can make the faintest state the only one left. So
-every step adds a floor to every state, which dwarfs whatever was lost. The filter is then that of the true skeletons
-together with false ones, which begin in a floor. A true one that is drawn from it is an exact draw. The backward pass
-finds the chance that it drew a false one, and with that chance, which is nearly always under 10^-20, the lane draws again
-in logarithms.
+every step adds to every state a floor that dwarfs whatever was lost. The filter is then that of the true skeletons
+together with false ones, which begin in a floor, and a true one that is drawn from it is an exact draw. The backward
+pass finds the chance that it drew a false one. With that chance, usually far below 10^-20, the lane draws again in
+logarithms.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..lanes import largest, apart, positions, relative_weights, row, shared_any, with_row
+from ..lanes import apart, largest, positions, relative_weights, row, shared_any, with_row
 from ..platform import repeat
 from ..rng import Stream
 from ..status import Fault, flag
@@ -87,10 +87,13 @@ def _backward(
     return skeleton, stream.uniforms(0, 1)[0] > doubt
 
 
-def ffbs(model: StateSpace, stream: Stream) -> tuple[Skeleton, Int[Array, " lanes"]]:
+def ffbs(model: StateSpace, stream: Stream, *, hasty: bool = False) -> tuple[Skeleton, Int[Array, " lanes"]]:
+    """If `hasty`, no second draw is compiled, and a lane that needs one has a fault."""
     vectors = model.vectors()
     forward = _forward(model, vectors)
     skeleton, true = _backward(model, vectors, forward, stream)
+    if hasty:
+        return skeleton, jnp.maximum(forward.fault, flag(~true, Fault.UNDERFLOW))
 
     def again(skeleton: Skeleton) -> Skeleton:
         return jnp.where(true, skeleton, ffbs_in_logarithms(model, stream.branch(0, 2))[0].astype(skeleton.dtype))

@@ -29,7 +29,13 @@ def path_from_skeleton(grid: Grid, skeleton: Int[Array, "rows width lanes"], pat
 
 
 def update_node(
-    problem: Problem, view: NodeView, paths: Paths, lanes: Lanes, sampler: SkeletonSampler, capacity: Capacity, workspace: Workspace
+    problem: Problem,
+    view: NodeView,
+    paths: Paths,
+    lanes: Lanes,
+    sampler: SkeletonSampler,
+    capacity: Capacity,
+    workspace: Workspace,
 ) -> tuple[NodePath, Status]:
     """The paper's algorithm."""
     blanket = Blanket(problem, view)

@@ -59,7 +59,11 @@ class Grid(NamedTuple):
     def _piece(self, early: Callable, late: Callable) -> Piece:
         optional = (None if buffer is None else late(buffer) for buffer in (self.boosts, self.thinned))
         return Piece(
-            early(self.ticks), late(self.ticks), late(self.codes), *(side(self.states).astype(jnp.int32) for side in (early, late)), *optional
+            early(self.ticks),
+            late(self.ticks),
+            late(self.codes),
+            *(side(self.states).astype(jnp.int32) for side in (early, late)),
+            *optional,
         )
 
     def piece(self, index: Int[Array, ""]) -> Piece:

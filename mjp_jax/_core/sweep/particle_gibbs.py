@@ -68,7 +68,9 @@ def run_particles(
     compact = jnp.int8 if particles < 128 else jnp.int32
     log_weights = model.log_initial_weight(states)
     start = Swarm(
-        with_row(jnp.zeros((model.capacity + 1, len(states), *shape), state_type([model.states])), 0, jnp.stack(states)),
+        with_row(
+            jnp.zeros((model.capacity + 1, len(states), *shape), state_type([model.states])), 0, jnp.stack(states)
+        ),
         jnp.zeros((model.capacity, *shape), compact),
         states,
         log_weights,

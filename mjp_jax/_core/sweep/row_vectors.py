@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from ..lanes import ByLane, add_up, decay, apart, pick, positions, take, take_rows, total
+from ..lanes import ByLane, add_up, apart, decay, pick, positions, take, take_rows, total
 from ..problem.observations import TableObservations
 from ..problem.rates import same
 from ..problem.rows import ChildRows, Pattern, Table
@@ -16,8 +16,8 @@ from .piece_step import PieceStep
 from .state_space import Vector
 
 _BLOCK = 8
-_WIDE = 48
-_UNROLLED_ROWS = 24
+_WIDE = 48  # LLVM unrolls a simple loop over a narrower row, and then vectorises it badly
+_UNROLLED_ROWS = 16
 _MOST_CANCELLATION = 64
 
 
@@ -65,7 +65,7 @@ class RowVectors:
         """The number of the matrix in force."""
         handle = self._blanket.handle
         context = self._first_context + jnp.zeros_like(step.entry)
-        if self._blanket.family.rates.modulated:
+        if step.when.epochs is not None:
             context += step.when.epoch(handle.calendar) * self._epoch_stride
         for position, slot in enumerate(self._blanket.view.parents):
             context += read(step.piece.before, slot)[0] * self._strides[position]
@@ -77,7 +77,7 @@ class RowVectors:
         own, place = self._blanket.problem.families[family], jnp.argmax(child.is_own)
         before, after = read(step.piece.before, child.place), read(step.piece.after, child.place)
         index = rows.first[child.member, place] + before[0]
-        if own.rates.modulated:
+        if step.when.epochs is not None:
             index += step.when.epoch(child.handle.calendar) * rows.epoch_stride[child.member, place]
         for position, slot in enumerate(child.parents if len(child.parents) > 1 else ()):
             index += read(step.piece.before, slot)[0] * rows.strides[child.member, place, position]
@@ -109,8 +109,10 @@ class RowVectors:
     def moved(self, index: Int[Array, ""], vector: Vector) -> Vector:
         step, leaving = self._step(index), self._tables.leaving
         context = self._context(step)
-        stay = step.spare_at_stop(self._read(self._tables.exits, apart(jnp.where(step.moves, context, 0))), self.spread) * self.spread(self._unit)
-        shrink = 1 / (self._unit * step.most_row_sum())
+        stay = step.spare_at_stop(
+            self._read(self._tables.exits, apart(jnp.where(step.moves, context, 0))), self.spread
+        ) * self.spread(self._unit)
+        shrink = 1 / (self._unit * jnp.asarray(step.most_row_sum()))
         if not isinstance(leaving, Pattern):
             return (vector * stay + self._flow(leaving, context, vector)) * self.spread(shrink)
         flat = vector.reshape(-1)
@@ -136,7 +138,11 @@ class RowVectors:
 
         blocks = 0 if states <= _UNROLLED_ROWS else (states - 1) // _BLOCK
         last = of_rows(blocks * _BLOCK, states - blocks * _BLOCK)
-        return lax.fori_loop(0, blocks, lambda block, flow: flow + of_rows(block * _BLOCK, _BLOCK), last) if blocks else last
+        return (
+            lax.fori_loop(0, blocks, lambda block, flow: flow + of_rows(block * _BLOCK, _BLOCK), last)
+            if blocks
+            else last
+        )
 
     def source(
         self, index: Int[Array, ""], vector: Vector, target: Int[Array, " lanes"], uniforms: Uniforms

@@ -16,10 +16,10 @@ from ..problem.rates import PENALTY
 from ..status import Capacity, Fault, Status, flag_node
 from .blanket import Blanket
 from .conditional import Conditional
-from .piece_step import PieceStep
-from .log_filter import ffbs_in_logarithms
 from .gibbs import NodePath, path_from_skeleton, run_schedule
 from .grid import build_grid
+from .log_filter import ffbs_in_logarithms
+from .piece_step import PieceStep
 from .state_space import Workspace
 
 

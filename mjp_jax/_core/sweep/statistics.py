@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 from ..lanes import positions
 from ..problem.rates import same
 from .blanket import Blanket, read
-from .piece_step import PieceStep
 from .density import gauss_average
 from .grid import Piece
+from .piece_step import PieceStep
 
 
 class Statistics(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
 
-from ..lanes import decay, largest, apart, peak, pick, positions, total
+from ..lanes import apart, decay, largest, peak, pick, positions, total
 from ..rng import Uniforms
 from .state_space import StateSpace, Step, Vector
 

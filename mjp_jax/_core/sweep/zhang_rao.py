@@ -16,9 +16,9 @@ from ..problem.rates import TableRates
 from ..status import Capacity, Status
 from .blanket import Blanket
 from .conditional import Conditional
-from .log_filter import backward_sample, forward_filter
 from .gibbs import path_from_skeleton
 from .grid import build_grid
+from .log_filter import backward_sample, forward_filter
 
 # A proposal is refused outright if it is this much faster or slower, and the grid is large. The test is symmetric.
 _WILD_RATIO, _HARMLESS_POINTS = 4, 1000
@@ -56,7 +56,10 @@ def swap_rates(
         for paths, lanes, capacity in batches
     ]
     filters = [
-        [forward_filter(Conditional(Blanket(problem, view), paths, lanes.subject, grid), products=True) for problem in problems]
+        [
+            forward_filter(Conditional(Blanket(problem, view), paths, lanes.subject, grid), products=True)
+            for problem in problems
+        ]
         for (paths, lanes, _), grid in zip(batches, grids, strict=True)
     ]
     log_ratio = log_prior_ratio + sum((new.log_evidence - old.log_evidence).sum() for new, old in filters)

@@ -1,6 +1,9 @@
 """Forward filtering, backward sampling."""
 
+import functools
+
 from ..._build.layout import Layout
+from ..._build.tables.rows import LEAST_STATES, row_width
 from ..._core.sweep.ffbs import ffbs
 from ..._core.sweep.gibbs import SkeletonSampler
 from ..._spec.virtual import VirtualJumps
@@ -11,19 +14,23 @@ _VIRTUAL_JUMPS_PER_OBSERVATION = 0.5
 
 
 class FFBS(SkeletonMethod):
-    """Forward filtering, backward sampling. For finite nodes; a step costs the square of the number of states."""
+    """Forward filtering, backward sampling. For finite nodes; a step costs at most the number of states, squared."""
 
     def _skeleton_sampler(self) -> SkeletonSampler:
         return ffbs
 
+    def _hasty_sampler(self) -> SkeletonSampler:
+        return functools.partial(ffbs, hasty=True)
+
     def _columns(self, states: int, width: int) -> int:
-        return states
+        return states if states < LEAST_STATES else row_width(states)
 
     def _virtual(self, layout: Layout, node: int) -> VirtualJumps:
         # Close observations pin each jump to a short gap, and it moves only when a virtual jump falls there too.
         own = (placed for placed in layout.evidence.groups if placed.node == node)
         observations = sum(len(placed.subject) for placed in own if placed.marks.log_likelihood is not None)
-        return MixedJumps(0.25, 3.0 if layout.graph.spaces[node].states < 5 else 2.0, _VIRTUAL_JUMPS_PER_OBSERVATION * observations / len(layout.subjects))
+        level = 3.0 if layout.graph.spaces[node].states < LEAST_STATES else 2.0
+        return MixedJumps(0.25, level, _VIRTUAL_JUMPS_PER_OBSERVATION * observations / len(layout.subjects))
 
     def _obstacle(self, request: Request) -> str | None:
         graph = request.layout.graph

@@ -1,6 +1,7 @@
 """What the paper's samplers share: each adds virtual jumps to one node at a time, and redraws its skeleton."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -41,6 +42,9 @@ class SkeletonMethod(PathMethod):
     @abc.abstractmethod
     def _skeleton_sampler(self) -> SkeletonSampler: ...
 
+    def _hasty_sampler(self) -> SkeletonSampler | None:
+        return None
+
     @abc.abstractmethod
     def _columns(self, states: int, width: int) -> int:
         """What a lane keeps for each piece."""
@@ -69,6 +73,7 @@ class ParticleMethod(SkeletonMethod):
 class Sweep(Update):
     methods: tuple[tuple[int, SkeletonMethod], ...] = eqx.field(static=True)  # by the number of states
     random_order: bool = eqx.field(static=True)
+    in_haste: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(request: Request, method_for: Callable[[int], SkeletonMethod]) -> "Sweep":
@@ -82,8 +87,15 @@ class Sweep(Update):
     def lanes_apart(self) -> bool:
         return not self.random_order
 
+    def hasty(self) -> "Sweep | None":
+        offered = any(method._hasty_sampler() for _, method in self.methods)
+        return dataclasses.replace(self, in_haste=True) if offered else None
+
     def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
-        samplers = {states: method._skeleton_sampler() for states, method in self.methods}
+        samplers = {
+            states: (self.in_haste and method._hasty_sampler()) or method._skeleton_sampler()
+            for states, method in self.methods
+        }
         order = turn.shared if self.random_order else None
         return gibbs_sweep(problem, paths, turn.lanes, samplers.__getitem__, turn.capacity, order)
 

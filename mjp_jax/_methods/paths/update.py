@@ -1,6 +1,7 @@
 """A path method supplies one pure update, which then serves `sample`, `path_sampler` and NUTS given the path."""
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -59,6 +60,10 @@ class Update(eqx.Module):
     def lanes_apart(self) -> bool:
         """Whether it never reads the stream that all lanes share."""
         return False
+
+    def hasty(self) -> "Update | None":
+        """One that compiles sooner, and gives the same draws or else, rarely, a fault."""
+        return None
 
     def for_batch(self, batch: int) -> "Update":
         return self
@@ -153,7 +158,10 @@ class _PathSampler(Sampler):
         width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
         kernel = PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
-        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
+        reserve = None
+        if (hasty := update.hasty()) is not None:
+            kernel, reserve = dataclasses.replace(kernel, update=hasty), kernel
+        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault, reserve)
 
     def warn(self, posterior: Posterior, carry: Carry) -> None:
         super().warn(posterior, carry)
