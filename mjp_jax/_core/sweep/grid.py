@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..lanes import largest, once, pick, positions, row, select, shared_any, shared_max, smallest, take, with_row
-from ..platform import repeat, repeat_while, whole_blocks
+from ..platform import for_cpu, repeat, repeat_while, whole_blocks
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, wait_in_ticks
 from ..problem.rates import Exits, When
@@ -222,8 +222,15 @@ def _thinning_rates(
 def drop_virtual_jumps(
     ticks: Int[Array, "rows lanes"], skeleton: Int[Array, "rows width lanes"], length: Int[Array, ""], capacity: int
 ) -> tuple[Int[Array, "slots lanes"], Int[Array, "slots width lanes"], Int[Array, " lanes"]]:
-    """The ticks, states and number of the true jumps. It links the jumps and follows the links: no scatter."""
+    """The ticks, states and number of the true jumps. On a CPU, where scatters are slow, it follows links."""
     _, width, lanes = skeleton.shape
+    start, lane = Paths.constant(skeleton[:1].astype(jnp.int32), capacity), jnp.arange(lanes, dtype=jnp.int32)
+    if not for_cpu():
+        changed = (skeleton[1:] != skeleton[:-1]).any(1) & (positions(len(skeleton) - 1) < length)
+        counts = jnp.cumsum(changed, 0, jnp.int32)
+        slot = jnp.where(changed & (counts <= capacity), counts, capacity + 2)  # out of bounds, and so dropped
+        states = start.states[0].at[slot, :, lane].set(jnp.swapaxes(skeleton[1:], 1, 2).astype(jnp.int32), mode="drop")
+        return start.ticks[0].at[slot, lane].set(ticks[1:], mode="drop"), states, counts[-1]
 
     def link(back: Array, carry: tuple) -> tuple:
         links, following, jumps = carry
@@ -235,7 +242,6 @@ def drop_virtual_jumps(
     none = jnp.zeros(lanes, jnp.int32)
     links = jnp.zeros(ticks.shape, jnp.int16 if len(ticks) < 2**15 else jnp.int32)
     links, _, jumps = repeat(length, link, (links, none, none))
-    lane = jnp.arange(lanes, dtype=jnp.int32)
 
     def follow(done: Array, carry: tuple) -> tuple:
         (new_ticks, states, index), slot = carry, done + 1
@@ -245,6 +251,5 @@ def drop_virtual_jumps(
         state = jnp.where(real, take(skeleton, (index * width + positions(width)) * lanes + lane), 0)
         return with_row(new_ticks, slot, tick), with_row(states, slot, state), index
 
-    start = Paths.constant(skeleton[:1].astype(jnp.int32), capacity)
     count = jnp.minimum(shared_max(jumps), capacity)
     return (*repeat(count, follow, (start.ticks[0], start.states[0], none))[:2], jumps)

@@ -12,6 +12,7 @@ from ..._core.problem.arrays import Problem
 from ..._core.problem.paths import Paths
 from ..._core.status import Status
 from ..._core.sweep.gibbs import SkeletonSampler, gibbs_sweep
+from ..._run.devices import lanes_per_block
 from ..._spec.virtual import Coefficients, VirtualJumps
 from ..method import Request, describe_choice
 from .update import PathMethod, Turn, Update
@@ -110,6 +111,10 @@ class Sweep(Update):
 
     def columns(self, layout: Layout) -> int:
         return max(method._columns(states, layout.graph.width) for states, method in self.methods)
+
+    def block_lanes(self, layout: Layout) -> int:
+        # A piece takes many small kernels, and launching them for fewer lanes costs more than leaving the cache.
+        return lanes_per_block(max(self.columns(layout) // 2, 1))
 
     def virtual(self, request: Request) -> list[VirtualJumps]:
         layout, given = request.layout, request.virtual_by_node()

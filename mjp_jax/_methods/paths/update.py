@@ -78,6 +78,9 @@ class Update(eqx.Module):
         """What a lane keeps for each piece."""
         return 1
 
+    def block_lanes(self, layout: Layout) -> int:
+        return lanes_per_block(self.columns(layout))
+
     def virtual(self, request: Request) -> list[VirtualJumps] | None:
         return None
 
@@ -140,7 +143,7 @@ class _PathSampler(Sampler):
     def begin(self, snapshot: Snapshot | None) -> Chains:
         task, layout, update = self.task, self.task.layout, self._update
         columns = update.columns(layout)
-        blocks = Blocks.of(task.settings.chains, lanes_per_block(columns) // task.widest_batch, task.cores)
+        blocks = Blocks.of(task.settings.chains, update.block_lanes(layout) // task.widest_batch, task.cores)
         blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])
         # The width of a round sets the random order, so it must not depend on the devices.
         together = nodes_together(task.settings.chains * task.widest_batch)
