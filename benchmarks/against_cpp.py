@@ -1,6 +1,6 @@
 """Effective samples a second against C++ on the same core.
 
-    taskset -c 0 python benchmarks/against_cpp.py [--large] [--baseline FOLDER] [NAME ...]
+    taskset -c 0 python benchmarks/against_cpp.py [--large] [--particles N] [--baseline FOLDER] [NAME ...]
 
 FOLDER holds another baseline.cpp with the same command line, and its data; it gets a column of its own. Our time is the
 whole of a second call to `sample`: set-up, first paths, warm-up, draws and checks. The C++ time is that of its sweeps.
@@ -54,8 +54,8 @@ def run_jax(workload, method, draws):
     return CHAINS * sweeps / seconds * efficiency(statistics[:64]), statistics, post.method, first_call
 
 
-def compare(workload, programs):
-    ours, statistics, name, first_call = run_jax(workload, None, workload.draws)
+def compare(workload, programs, method):
+    ours, statistics, name, first_call = run_jax(workload, method, workload.draws)
     cpp = [
         max((run_cpp(program, workload, each) for each in workload.particles), key=lambda run: run[0])
         for program in programs
@@ -82,6 +82,7 @@ def main():
     parser.add_argument("names", nargs="*", help="only these workloads")
     parser.add_argument("--large", action="store_true", help="networks that no joint method can reach")
     parser.add_argument("--baseline", type=pathlib.Path)
+    parser.add_argument("--particles", type=int, help="PGAS with so many particles, in place of our default")
     options = parser.parse_args()
     warnings.simplefilter("ignore", mjp.ConvergenceWarning)
     print(backend(), "\n")
@@ -92,7 +93,8 @@ def main():
         sources = [pathlib.Path(__file__).parent, *filter(None, [options.baseline])]
         programs = [compiled(source / "baseline.cpp", folder) for source in sources]
         listed = large_networks() if options.large else workloads(options.baseline or folder)
-        ratios = [compare(each, programs) for each in listed if not options.names or each.name in options.names]
+        method = mjp.PGAS(options.particles) if options.particles else None
+        ratios = [compare(each, programs, method) for each in listed if not options.names or each.name in options.names]
     row("geometric mean", "", "", "", *(f"{each:.2f}" for each in np.exp(np.log(ratios).mean(0))), "")
 
 

@@ -44,7 +44,7 @@ def chain(nodes, states, t_max, draws=1000):
         list(example.evidence),
         [nodes, states, t_max],
         [5, 10] if states >= 50 else [0],
-        mjp.PGAS(5) if states >= 50 else mjp.FFBS(),
+        mjp.FFBS(),
         draws,
     )
 
@@ -78,7 +78,7 @@ def workloads(data: pathlib.Path):
 
 
 def large_networks():
-    return [chain(24, 2, 5, 400), chain(12, 10, 5, 200)._replace(particles=[0, 5, 10]), chain(8, 50, 5, 400)]
+    return [chain(24, 2, 5, 400), chain(12, 10, 5, 300)._replace(particles=[0, 5, 10]), chain(8, 50, 5, 300)]
 
 
 def ising(side=8, coupling=0.3, t_max=5.0):

@@ -170,7 +170,7 @@ def _fold(combine: Callable, reduce: Callable, values: Shaped[Array, "n *rest"])
     return once(folded) if len(values) > 2 else folded
 
 
-total = functools.partial(_fold, jnp.add, jnp.sum)
+total = functools.partial(_fold, jnp.add, functools.partial(jnp.sum, promote_integers=False))
 largest = functools.partial(_fold, jnp.maximum, jnp.max)
 smallest = functools.partial(_fold, jnp.minimum, jnp.min)
 
