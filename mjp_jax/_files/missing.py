@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import string
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from . import cells
-from .table import Table, folded
+from .header import folded
+from .table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +58,9 @@ def find_missing(
     states: Sequence[str] = (),
 ) -> pd.Series:
     """A mask over the column. `states` are the only labels that it may hold, if those are known."""
-    keys = {cell: _key(cell) for cell in dict.fromkeys(column.to_numpy())}
+    # A cell that starts with a digit keeps it in its key, which rules out most of a long column at a glance.
+    digits = set(string.digits) - {code[:1] for code in codes or ()}
+    keys = {cell: _key(cell) for cell in dict.fromkeys(cell for cell in column.tolist() if cell[:1] not in digits)}
     if codes is not None:
         if both := [state for state in states if _key(state) in codes]:
             raise ValueError(
@@ -79,5 +83,5 @@ def find_missing(
 
 def describe_codes(absent: pd.Series) -> str:
     """For a note on these missing cells: the words in them, any of which the user may have meant as a value."""
-    words = [repr(cell) for cell in dict.fromkeys(absent.to_numpy()) if cell]
+    words = [repr(cell) for cell in cells.distinct(absent) if cell]
     return f" (written {cells.listing(words)}; --missing sets the codes)" if words else ""

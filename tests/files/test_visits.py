@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mjp_jax as mjp
-from mjp_jax._files import table
+from mjp_jax._files import source
 
 CLEAN = "id,visit time,état,dose\n1,0,sain,1.5\n1,1.25,très mal,2\n2,0.5,sain,0.25\n10,0,sain,1\n10,2.75,décédé,1\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -201,7 +201,7 @@ def test_one_clear_message(content, message, tmp_path):
 
 def test_the_limit_on_size(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(table.MOST_BYTES + 1)
+        file.truncate(source.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit"):
         mjp.read_visits(tmp_path / "huge.csv", subject="a", time="b", state="c")
     with pytest.raises(ValueError, match="over the limit of 10,000,000 rows"):
