@@ -31,6 +31,8 @@ from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
 from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path
 from ._spec.virtual import Homogeneous, Proportional, Uniformization
+from ._studies.api import fit_study, load_study
+from ._studies.fitted import FittedStudy
 
 __version__ = "0.2.0"
 
@@ -48,6 +50,7 @@ __all__ = [
     "Entered",
     "Events",
     "Exact",
+    "FittedStudy",
     "Homogeneous",
     "ImpossibleEvidenceError",
     "InSet",
@@ -67,8 +70,10 @@ __all__ = [
     "ZhangRao",
     "examples",
     "fit",
+    "fit_study",
     "gamma_update",
     "load",
+    "load_study",
     "log_density",
     "marginal_log_likelihood",
     "particle_log_likelihood",

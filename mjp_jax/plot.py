@@ -100,12 +100,15 @@ def state_probabilities(
         raise ValueError("counts have no finite list of states; use band")
     (times, index), size = _points_of(posterior, subject), dwell.shape[-1]
     draws = states[:, :, *index]
-    labels = [_plain(name) for name in (range(size) if state_names is None else state_names)]
-    ax = _axes(ax)
-    ax.stackplot(times, [(draws == state).mean((0, 1)) for state in range(size)], labels=labels, alpha=0.85)
+    shares = [(draws == state).mean((0, 1)) for state in range(size)]
+    return _stack(_axes(ax), times, shares, range(size) if state_names is None else state_names)
+
+
+def _stack(ax: Axes, times: np.ndarray, shares: Sequence[np.ndarray] | np.ndarray, names: Sequence[Hashable]) -> Axes:
+    ax.stackplot(times, shares, labels=[_plain(name) for name in names], alpha=0.85)
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1))
     ax.margins(x=0)
-    if size <= _MOST_LINES:
+    if len(names) <= _MOST_LINES:
         ax.legend(title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 

@@ -13,8 +13,9 @@ from collections.abc import Callable, Sequence
 import jax
 
 from .. import __version__
-from .._files.cells import DATE_ORDERS, DAYS_IN
 from .._run.cores import available_cores
+from . import fit_options
+from .cache import keep_compiled_code
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -73,70 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_run_options(example, None, None, None)
 
-    fit = commands.add_parser("fit", help="fit a multi-state model to a table of visits", allow_abbrev=False)
-    fit.add_argument("file", type=pathlib.Path, help="a CSV file with one row for each visit")
-    fit.add_argument(
-        "--out",
-        type=pathlib.Path,
-        default=pathlib.Path("results"),
-        metavar="FOLDER",
-        help="for the results (default: results)",
-    )
-    table = fit.add_argument_group("the table")
-    for name in ("subject", "time", "state"):
-        table.add_argument(f"--{name}", required=True, metavar="COLUMN", help=f"the column of each visit's {name}")
-    table.add_argument(
-        "--covariates",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="COLUMNS",
-        help="columns that act on all rates, such as sex,age",
-    )
-    table.add_argument(
-        "--time-unit", choices=list(DAYS_IN), default="years", help="what dates are counted in (default: years)"
-    )
-    table.add_argument(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="[COLUMN=]CODES",
-        help="the codes for a missing value, in place of the usual ones, such as NA,none or dose=-99; repeatable",
-    )
-    table.add_argument("--date-order", choices=DATE_ORDERS, help="if dates such as 03/04/2020 are ambiguous")
-    table.add_argument("--decimal", choices=["point", "comma"], help="if numbers such as 1,234 are ambiguous")
-    table.add_argument("--encoding", help="such as cp1250, if the one detected is wrong")
-    model = fit.add_argument_group("the model")
-    model.add_argument(
-        "--transitions", required=True, metavar="FROM:TO,...", help="the jumps that can happen, such as 1:2,2:1,2:3"
-    )
-    model.add_argument(
-        "--exact-entry", default="", metavar="STATES", help="states whose time of entry is exact, such as death"
-    )
-    model.add_argument(
-        "--exact-times",
-        action="store_true",
-        help="every row is an exact jump or, if it repeats the state, the end of observation",
-    )
-    model.add_argument(
-        "--misclassify", default="", metavar="TRUE:SEEN,...", help="the mistakes that can happen after the first visit"
-    )
-    model.add_argument(
-        "--misclassify-first",
-        action="store_true",
-        help="mistakes can happen at the first visit too; estimates the law of the first state",
-    )
-    model.add_argument(
-        "--state-set",
-        action="append",
-        default=[],
-        metavar="CODE=STATES",
-        help="a code for any of some states, such as 99=1,2,3; repeatable",
-    )
-    _add_run_options(fit, 4, 500, 200)
-    fit.add_argument(
-        "--memory-limit", type=float, default=4.0, metavar="GIB", help="for buffers, and again for draws (default 4)"
-    )
+    _add_run_options(fit_options.add_command(commands), 4, 500, 200)
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )
@@ -159,6 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if options.command != "benchmark":  # which measures what a call from Python gets
         use_all_cores()
+        keep_compiled_code()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's code page
     try:

@@ -12,7 +12,7 @@ from .delimited import read_delimited
 from .encoding import decode
 from .found import Found
 from .frames import is_parquet, is_stata, read_frame, read_parquet, read_stata
-from .header import Column, folded, names_of
+from .header import Column, names_of
 from .source import read_bytes
 from .workbook import is_workbook, read_workbook
 

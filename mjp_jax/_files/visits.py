@@ -4,18 +4,36 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from . import cells
+from .header import folded
 from .missing import Missing, codes_by_column, describe_codes, find_missing
-from .table import Table, folded, read_table
+from .table import Table, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_OWN_COLUMNS = ("subject", "time", "state", "date")
+# The colon keeps these apart from covariates, one of which may well be called "weight".
+MARKER, WEIGHT, KIND, VERIFIED = ":marker", ":weight", ":kind", ":verified"
+UNSTATED, VISIT, JUMP, ENTRY = range(4)  # a row's kind; the last three are numbered as msm's obstype
+
+_OWN_COLUMNS = ("subject", "time", "state", "date", MARKER, WEIGHT, KIND, VERIFIED)
+_WORDS = {
+    KIND: {"visit": VISIT, "jump": JUMP, "entry": ENTRY, "1": VISIT, "2": JUMP, "3": ENTRY},
+    VERIFIED: {"yes": 1, "no": 0, "1": 1, "0": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0},
+}
 _MOST_LEVELS = 20
+
+
+class Visits(NamedTuple):
+    frame: pd.DataFrame  # a row that lacks its state has "" there
+    table: Table
+    left_out: list[int]  # the rows that lack a subject, a time or a state
+    levels: dict[str, list[str]]  # by covariate, with the reference first; none for numbers
 
 
 def _rows(count: int) -> str:
@@ -24,21 +42,21 @@ def _rows(count: int) -> str:
 
 def _one_spelling(table: Table, column: pd.Series, name: str, preferred: Sequence[str] = ()) -> pd.Series:
     """Labels that differ only in case, width or a trailing full stop become one: the preferred, or the commonest."""
-    counts = column.value_counts().to_dict()
+    texts = cells.distinct(column)
+    counts = dict(zip(texts, np.bincount(cells.coded(column, texts)).tolist(), strict=True))
     ranked = sorted(counts, key=lambda text: (text == cells.plain(text), counts[text], text))
     spelling = {cells.likeness(text): text for text in [*ranked, *preferred]}
-    chosen = {
-        text: text if text in preferred else spelling[cells.likeness(text)] for text in dict.fromkeys(column.to_numpy())
-    }
-    if merged := [f"{text!r} as {own!r}" for text, own in chosen.items() if text != own]:
-        table.notes.append(f"in column {name!r}, read {cells.listing(merged)}")
-    return column.map(chosen)
+    chosen = {text: text if text in preferred else spelling[cells.likeness(text)] for text in texts}
+    if not (merged := [f"{text!r} as {own!r}" for text, own in chosen.items() if text != own]):
+        return column
+    table.notes.append(f"in column {name!r}, read {cells.listing(merged)}")
+    return cells.by_value(column, chosen.__getitem__)
 
 
 def _subjects(table: Table, column: pd.Series, name: str) -> pd.Series:
     """Labels that look alike stay apart, since identifiers such as "aB" and "Ab" may well be two people's."""
     labels = cells.by_value(column, cells.label)
-    if alike := cells.first_alike(list(dict.fromkeys(labels)), lambda text: cells.likeness(text).lstrip("0")):
+    if alike := cells.first_alike(cells.distinct(labels), lambda text: cells.likeness(text).lstrip("0")):
         table.notes.append(
             f"column {name!r} has labels that look alike, such as {alike[0]!r} and {alike[1]!r} (row "
             f"{(labels == alike[1]).idxmax()}), which are read as different subjects; if they are one, spell them alike"
@@ -46,135 +64,200 @@ def _subjects(table: Table, column: pd.Series, name: str) -> pd.Series:
     return labels
 
 
-def _times(
-    table: Table, column: pd.Series, name: str, decimal: str, date_order: str | None, time_unit: str
-) -> dict[str, pd.Series]:
-    if (
-        cells.are_numbers(column)
-        and not cells.are_compact_dates(column)
-        and not column.str.fullmatch(r"\d\d?\.\d\d?\.\d{2,4}").any()
-    ):
-        return {"time": cells.numbers(table, column, name, decimal)}
-    import pandas as pd
-
-    days = cells.dates(table, column, name, date_order)
-    table.notes.append(f"column {name!r} holds dates; times are in {time_unit}")
-    return {"time": days / cells.DAYS_IN[time_unit], "date": pd.to_datetime((days * 86400).round(), unit="s")}
+def _states(table: Table, column: pd.Series, name: str, known: list[str]) -> pd.Series:
+    states = _one_spelling(table, cells.by_value(column, cells.label), name, known)
+    if known and not (listed := states.isin(known)).all():
+        row = listed.idxmin()
+        raise table.error(
+            row,
+            f"the state {states[row]!r} is not one of {known}; correct it, or add it to the transitions, the "
+            "sets of states or --missing",
+        )
+    return states
 
 
-def _covariate(table: Table, column: pd.Series, name: str, decimal: str) -> dict[str, pd.Series]:
-    """Numbers as they are; words as one indicator for each level but the first."""
+def _choices(table: Table, column: pd.Series, name: str, words: dict[str, int]) -> pd.Series:
+    values = cells.by_value(column, lambda cell: words.get(cells.likeness(cell), -1), int)
+    if (values < 0).any():
+        row = values.idxmin()
+        raise table.error(
+            row, f"{column[row]!r} in column {name!r} is not understood; write one of {', '.join(words)}, or nothing"
+        )
+    return values
+
+
+def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
+    """The columns that stand for a covariate."""
+    return [f"{name}={level}" for level in levels[1:]] or [f"covariate {name}" if name in _OWN_COLUMNS else name]
+
+
+def _covariate(
+    table: Table, column: pd.Series, name: str, decimal: str, reference: str | None
+) -> tuple[list[str], list[pd.Series]]:
+    """The levels, and the values: numbers as they are; words as one indicator for each level but the reference."""
     if len(column) == 0:
         raise ValueError(f"{table.name}: column {name!r} has no values; leave it out of the covariates")
     if cells.are_numbers(column):
-        return {name: cells.numbers(table, column, name, decimal)}
+        return [], [cells.numbers(table, column, name, decimal)]
     column = _one_spelling(table, column, name)
-    reference, *levels = cells.in_natural_order(list(dict.fromkeys(column)))
-    if len(levels) >= _MOST_LEVELS or not levels:
+    levels = cells.in_natural_order(cells.distinct(column))
+    if not 2 <= len(levels) <= _MOST_LEVELS:
         raise table.error(
             column.index[0],
-            f"column {name!r} has {len(levels) + 1} different words; a covariate needs numbers, or 2 to {_MOST_LEVELS} "
+            f"column {name!r} has {len(levels)} different words; a covariate needs numbers, or 2 to {_MOST_LEVELS} "
             "levels",
         )
+    if reference is not None:
+        levels.sort(key=lambda level: cells.likeness(level) != cells.likeness(reference))
+        if cells.likeness(levels[0]) != cells.likeness(reference):
+            raise ValueError(f"--reference gives {name!r} the level {reference!r}; give one of {levels}")
+    indicators = [(column == level).astype(float) for level in levels]
     # A stray spelling shows here as a level with few rows.
-    counted = [f"{level!r} ({_rows(int((column == level).sum()))})" for level in (reference, *levels)]
+    counted = [f"{level!r} ({_rows(int(own.sum()))})" for level, own in zip(levels, indicators, strict=True)]
     table.notes.append(f"the levels of {name!r} are compared with {counted[0]}: {', '.join(counted[1:])}")
-    return {f"{name}={level}": (column == level).astype(float) for level in levels}
+    return levels, indicators[1:]
+
+
+def _in_order(visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
+    """By subject and time, with each subject's number. At one time, a jump comes first and a stateless row last."""
+    import pandas as pd
+
+    subject = cells.coded(visits.subject, cells.in_natural_order(cells.distinct(visits.subject)))
+    state = cells.coded(visits.state, sorted(cells.distinct(visits.state), key=lambda text: (not text, text)))
+    is_visit = visits[KIND].to_numpy() <= VISIT if KIND in visits else np.zeros(len(visits), bool)
+    order = np.lexsort((state, is_visit, visits.time.to_numpy(), subject))
+    return visits.iloc[order], pd.Series(subject[order], visits.index[order])
+
+
+def _idle(visits: pd.DataFrame, subject: pd.Series) -> pd.Series:
+    """The rows that have neither state nor marker, and change no covariate after a row that has."""
+    tells = (visits.state != "") | (visits[MARKER].notna() if MARKER in visits else False)
+    if tells.all():
+        return ~tells
+    values = visits[covariate_columns(visits)]
+    return ~tells & ~(tells.groupby(subject).cummax() & (values != values.shift()).any(axis=1))
+
+
+def _check_reading(names: Sequence[str | None], others: Mapping[str, str], **options: str | None) -> None:
+    allowed = {"decimal": (None, "point", "comma"), "date_order": (None, *cells.DATE_ORDERS)}
+    for option, value in options.items():
+        if value not in (choices := allowed.get(option, tuple(cells.DAYS_IN))):
+            raise ValueError(f"{option} must be one of {[each for each in choices if each]}, not {value!r}")
+    roles = [name for name in (*names[:3], *others.values()) if name is not None]
+    if len(set(map(folded, roles))) < len(roles) or len(set(names[3:])) < len(names[3:]):
+        raise ValueError(
+            f"the columns {[*roles, *names[3:]]} repeat a name; subject, time, state and each covariate need their own"
+        )
 
 
 def read(
     source: str | os.PathLike | pd.DataFrame,
-    names: Sequence[str],
+    names: Sequence[str | None],
     states: Sequence[Hashable] = (),
     *,
+    others: Mapping[str, str] | None = None,
+    references: Mapping[str, str] | None = None,
+    between_visits: bool = False,
+    sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
     missing: Missing = None,
-) -> tuple[pd.DataFrame, Table, list[int]]:
-    """The visits, their table, and the rows left out. `names` are those of subject, time, state and covariates."""
+) -> Visits:
+    """`names` are the columns of subject, time, state (or None) and covariates; `others` those of MARKER and the like.
+
+    With `between_visits`, a row that lacks its state is kept if it changes a covariate.
+    """
     import pandas as pd
 
-    for option, value, allowed in (
-        ("decimal", decimal, (None, "point", "comma")),
-        ("date_order", date_order, (None, *cells.DATE_ORDERS)),
-        ("time_unit", time_unit, tuple(cells.DAYS_IN)),
-    ):
-        if value not in allowed:
-            raise ValueError(f"{option} must be one of {[each for each in allowed if each]}, not {value!r}")
-    if len({folded(name) for name in names[:3]}) < 3 or len(set(names[3:])) < len(names[3:]):
-        raise ValueError(
-            f"the columns {list(names)} repeat a name; subject, time, state and each covariate need their own"
-        )
+    others, references = others or {}, references or {}
+    _check_reading(names, others, decimal=decimal, date_order=date_order, time_unit=time_unit)
+    roles: list[str | int] = ["subject", "time", "state", *range(len(names) - 3), *others]
+    named = {role: name for role, name in zip(roles, [*names, *others.values()], strict=True) if name is not None}
+    covariates = {role: name for role, name in named.items() if isinstance(role, int)}
     known = [cells.label(state) for state in states]
-    codes = codes_by_column(missing, names)
-    table = read_table(source, names, encoding, known)
-    text = table.cells.apply(lambda column: cells.by_value(column, cells.tidy)).astype(object)
-    absent = pd.DataFrame(
-        {
-            position: find_missing(
-                table, text[position], name, own, may_be_words=position != 1, states=known if position == 2 else ()
-            )
-            for position, (name, own) in enumerate(zip(names, codes, strict=True))
-        }
-    )
-    for position, name in enumerate(names[:3]):
-        if count := int(absent[position].sum()):
-            table.notes.append(
-                f"left out {_rows(count)} with a missing {name!r} (the first is row {absent[position].idxmax()})"
-                + describe_codes(text[position][absent[position]])
-            )
-    incomplete = absent[[0, 1, 2]].any(axis=1)
-    left_out, text, absent = list(text.index[incomplete]), text[~incomplete], absent[~incomplete]
-    if len(text) == 0:
+    codes = codes_by_column(missing, list(named.values()))
+    table = read_table(source, list(named.values()), encoding, known, sheet=sheet)
+    text = {role: cells.tidied(table.cells[position]) for position, role in enumerate(named)}
+    absent = {
+        role: find_missing(
+            table,
+            text[role],
+            name,
+            own,
+            may_be_words=role not in ("time", *others),
+            states=known if role == "state" else (),
+        )
+        for (role, name), own in zip(named.items(), codes, strict=True)
+    }
+
+    observed = [role for role in ("state", MARKER) if role in named]
+    unobserved = pd.concat([absent[role] for role in observed], axis=1).all(axis=1)
+    if (absent["subject"] | absent["time"] | unobserved).all():
         raise ValueError(
             f"{table.name} has no row with a subject, a time and a state; check the columns' names and contents"
         )
+    kept = ~absent["subject"] & ~absent["time"] & (~unobserved | (between_visits and bool(covariates)))
+    given = {role: column[kept & ~absent[role]] for role, column in text.items()}
+    numeric = [given[role] for role in ("time", *covariates, MARKER, WEIGHT) if role in given]
+    mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, numeric)
 
-    given = [text[position][~absent[position]] for position in range(3, len(names))]
-    mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, [text[1], *given])
-    visits = pd.DataFrame(
-        {"subject": _subjects(table, text[0], names[0])}
-        | _times(table, text[1], names[1], mark, date_order, time_unit)
-        | {"state": _one_spelling(table, cells.by_value(text[2], cells.label), names[2], known)}
-    )
-    if known and not (listed := visits.state.isin(known)).all():
-        row = listed.idxmin()
-        raise table.error(
-            row,
-            f"the state {visits.state[row]!r} is not one of {known}; correct it, or add it to the transitions, the "
-            "sets of states or --missing",
-        )
-    for position, (name, column) in enumerate(zip(names[3:], given, strict=True), 3):
-        for own, values in _covariate(table, column, name, mark).items():
-            visits[f"covariate {own}" if own in _OWN_COLUMNS else own] = values
-        if count := len(text) - len(column):
+    visits = pd.DataFrame({"subject": _subjects(table, given["subject"], named["subject"])})
+    visits["time"], dates = cells.times(table, given["time"], named["time"], mark, date_order, time_unit)
+    if dates is not None:
+        visits["date"] = dates
+    stated = _states(table, given["state"], named["state"], known) if "state" in named else given["subject"][:0]
+    visits["state"] = stated.reindex(visits.index, fill_value="")
+    levels = {}
+    for role, name in covariates.items():
+        levels[name], values = _covariate(table, given[role], name, mark, references.get(name))
+        for own, column in zip(indicator_names(name, levels[name]), values, strict=True):
+            visits[own] = column
+        if (gaps := kept & absent[role] & ~unobserved).any():
             table.notes.append(
-                f"{name!r} is missing in {_rows(count)}{describe_codes(text[position][absent[position]])}; a subject's "
+                f"{name!r} is missing in {_rows(int(gaps.sum()))}{describe_codes(text[role][gaps])}; a subject's "
                 "previous value is carried forward"
             )
+    for role, name in others.items():
+        if role in _WORDS:
+            column = _choices(table, text[role][~absent[role]], name, _WORDS[role]).reindex(kept.index, fill_value=0)
+            if role == KIND and (lost := (column > VISIT) & (~kept | absent.get("state", True))).any():
+                raise table.error(
+                    lost.idxmax(), "an entry or a jump needs its subject, time and state; complete the row"
+                )
+            visits[role] = column
+        else:
+            visits[role] = cells.numbers(table, given[role], name, mark)
 
-    rank = {subject: index for index, subject in enumerate(cells.in_natural_order(list(dict.fromkeys(visits.subject))))}
-    visits = visits.sort_values(
-        ["subject", "time", "state"],
-        key=lambda column: column.map(rank) if column.name == "subject" else column,
-        kind="stable",
-    )
-    covariates = covariate_columns(visits)
-    if covariates:
-        visits[covariates] = visits.groupby("subject")[covariates].ffill()
-        if (unknown := visits[covariates].isna().any(axis=1)).any():
+    visits, subject = _in_order(visits)
+    if columns := covariate_columns(visits):
+        visits[columns] = visits[columns].groupby(subject).ffill()
+        if (unknown := visits[columns].isna().any(axis=1)).any():
             table.notes.append(
                 f"left out {_rows(int(unknown.sum()))} with a missing covariate and no earlier value (the first is row "
                 f"{unknown.idxmax()})"
             )
-            visits = visits[~unknown]
-    if (repeated := visits.duplicated()).any():
+            visits, subject = visits[~unknown], subject[~unknown]
+    idle = _idle(visits, subject)
+    dropped = ~kept | idle.reindex(kept.index, fill_value=False)
+    for role, gaps in (("subject", absent["subject"]), ("time", absent["time"]), (observed[0], unobserved & dropped)):
+        if gaps.any():
+            table.notes.append(
+                f"left out {_rows(int(gaps.sum()))} with a missing {named[role]!r} (the first is row {gaps.idxmax()})"
+                + describe_codes(text[role][gaps])
+            )
+    if changes := int((unobserved.loc[visits.index] & ~idle).sum()):
+        table.notes.append(f"kept {_rows(changes)} with no {named[observed[0]]!r}, as changes of a covariate")
+    visits, subject = visits[~idle], subject[~idle]
+
+    same_moment = (subject.diff() == 0) & (visits.time.diff() == 0)
+    if (repeated := visits[same_moment | same_moment.shift(-1, fill_value=False)].duplicated()).any():
         table.notes.append(
             f"left out {_rows(int(repeated.sum()))} repeating another (the first is row {repeated.idxmax()})"
         )
-    return visits[~repeated].rename_axis("row"), table, left_out
+        visits = visits.drop(repeated.index[repeated])
+    return Visits(visits.rename_axis("row"), table, kept.index[dropped].tolist(), levels)
 
 
 def covariate_columns(visits: pd.DataFrame) -> list[str]:
@@ -189,13 +272,14 @@ def read_visits(
     state: str,
     covariates: Sequence[str] = (),
     states: Sequence[Hashable] = (),
+    sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     time_unit: str = "years",
     missing: Missing = None,
 ) -> pd.DataFrame:
-    """Reads a CSV file or a pandas data frame with one row for each visit, as `mjp-jax fit` does.
+    """Reads a file or a pandas data frame with one row for each visit, as `mjp-jax fit` does.
 
     The result is a data frame sorted by subject and time, and indexed by the row in the source. It has the columns
     `subject` and `state` as text, `time` and the covariates as numbers, and `date` if the times were dates.
@@ -204,6 +288,7 @@ def read_visits(
     Args:
         subject, time, state, covariates: the columns' names, in any letter case and spacing.
         states: if given, the only labels allowed; a missing code such as "NA" is a state if it is among them.
+        sheet: a workbook's sheet, by its name or its number from 1.
         encoding, decimal, date_order: needed only if the file is ambiguous: a codec; "point" or "comma"; "dmy",
             "mdy" or "ymd".
         time_unit: what dates are counted in, since 1970: "days", "weeks", "months" or "years".
@@ -212,10 +297,11 @@ def read_visits(
             numbers or dates.
     """
     names = [subject, time, state, *([covariates] if isinstance(covariates, str) else covariates)]
-    visits, table, _ = read(
+    visits, table, *_ = read(
         source,
         names,
         states,
+        sheet=sheet,
         encoding=encoding,
         decimal=decimal,
         date_order=date_order,

@@ -76,10 +76,13 @@ def _draws(description: Description, draws: Quantities, state_names: StateNames)
     return dataset(variables, coordinates)
 
 
-def to_arviz(description: Description, draws: Quantities, stats: dict[str, np.ndarray], state_names: StateNames) -> Any:
+def container(groups: dict) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ; run: pip install arviz") from error
-    groups: dict = {"posterior": _draws(description, draws, state_names)} | sample_stats(stats)
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def to_arviz(description: Description, draws: Quantities, stats: dict[str, np.ndarray], state_names: StateNames) -> Any:
+    return container({"posterior": _draws(description, draws, state_names)} | sample_stats(stats))

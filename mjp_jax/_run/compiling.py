@@ -18,8 +18,11 @@ def _has_older_generator() -> bool:
     return False
 
 
+def brief_options() -> dict[str, bool] | None:
+    """XLA's older CPU code generator, where it is still there, takes about half the time, for slower code."""
+    return _OPTIONS if _has_older_generator() else None
+
+
 @functools.cache
 def jitted(function: Callable, *, brief: bool) -> Callable:
-    """XLA's older CPU code generator, where it is still there, takes about half the time, for slower code."""
-    options = {"compiler_options": _OPTIONS} if brief and _has_older_generator() else {}
-    return cast(Callable, eqx.filter_jit)(function, **options)
+    return cast(Callable, eqx.filter_jit)(function, compiler_options=brief_options() if brief else None)

@@ -14,7 +14,7 @@ from .._results.description import Description
 from .._results.posterior import Posterior, assemble
 from . import devices
 from .convergence import warn_if_stuck
-from .fingerprint import Fingerprint, describe_problem, digest, first_difference, probe
+from .fingerprint import Fingerprint, describe_problem, digest, probe
 from .progress import progress_bar
 from .runner import Chains
 from .sampler import Sampler
@@ -23,7 +23,7 @@ from .task import Task
 
 
 @contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
+def uninterrupted() -> Iterator[None]:
     """Holds back Ctrl-C, so that the draws and the state never get out of step."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
         yield
@@ -105,12 +105,8 @@ class Job:
         store = FolderStore(settings.checkpoint, settings.memory_limit, writes=jax.process_index() == 0)
         store.lock()
         try:
-            manifest, fingerprint = store.manifest(), self._fingerprint
-            if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
-                raise ValueError(
-                    f"the checkpoint in {store.folder} is of a run with different {changed}; repeat that run's call, "
-                    "or give a new folder"
-                )
+            fingerprint = self._fingerprint
+            store.check(fingerprint)
             snapshot = store.snapshot()
             devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
             sampler = self._set_up(None if snapshot is None else snapshot.choices)
@@ -136,7 +132,7 @@ class Job:
                 bar.set_description_str("warm-up" if iteration < settings.warmup else "sampling", refresh=False)
                 stop = min(pause for pause in (*pauses, settings.warmup, total) if pause > iteration)
                 count, records, adopt = chains.advance(iteration - skipped, stop - iteration)
-                with _uninterrupted():
+                with uninterrupted():
                     adopt()
                     if iteration >= settings.warmup:
                         store.add(chains.columns(records, count, store.draws, settings.paths_every), count)

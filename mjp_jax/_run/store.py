@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
 from .capacity import DEFAULT_MEMORY_LIMIT
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, first_difference
 
 FORMAT_VERSION = 1
 _PARTIAL = ".partial"
@@ -200,6 +200,14 @@ class FolderStore:
                 f"{self.folder} has format version {version}, and this mjp_jax reads {FORMAT_VERSION}; upgrade mjp_jax"
             )
         return manifest
+
+    def check(self, fingerprint: Fingerprint) -> None:
+        manifest = self.manifest()
+        if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
+            raise ValueError(
+                f"the checkpoint in {self.folder} is of a run with different {changed}; repeat that run's call, "
+                "or give a new folder"
+            )
 
     def begin(self, fingerprint: Fingerprint, description: Description) -> None:
         manifest = {"format": FORMAT_VERSION, "fingerprint": fingerprint, "description": description.to_json()}

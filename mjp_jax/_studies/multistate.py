@@ -1,204 +1,293 @@
-"""The multi-state model of `mjp-jax fit`: proportional hazards, misclassification, and weak priors."""
+"""A study's parameters, and the rates, mistakes, markers and initial law that they give.
 
-from collections.abc import Callable
-from types import ModuleType
+Parameters are in units of the crude rates and of the spreads of covariates and marker, so that units drop out. Their
+functions here take NumPy or JAX arrays, with any leading axes.
+"""
 
-import jax
-import jax.numpy as jnp
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
-from .._arrays import HostOrTraced
-from .._core.lanes import add_up, safe_log
-from .._files.visits import covariate_columns
-from .._spec.cohort import Cohort
-from .._spec.evidence import Entered, Evidence, Exact, InSet, Noisy, ObservedPath
-from .._spec.models import MJP
-from .._spec.modulation import Piecewise
+from .._arrays import HostOrTraced, namespace
+from .._files.visits import WEIGHT
+from .covariates import Covariates, shared_numbers
+from .options import assignments, items, number
+from .points import Points, read_points
+from .priors import Parameter, Priors
 from .scheme import Scheme
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _RATE_SD, _EFFECT_SD = 2.0, 2.5
 _MISTAKE_MEAN, _MISTAKE_SD = -2.5, 1.5
-_READABLE_SPREADS = (0.1, 100.0)  # of a covariate, for a hazard ratio by the unit
+_MARKER_MEAN_SD, _MARKER_LOG_SD_MEAN, _MARKER_LOG_SD_SD = 2.5, -0.7, 1.0
 
-Labelled = dict[str, tuple[dict[str, list[str]], np.ndarray]]  # by name: the labels of its axes, and its draws
+Params = dict[str, HostOrTraced]
+
+
+def _picked(values: HostOrTraced, index: np.ndarray) -> HostOrTraced:
+    """`values[..., index]`, with 0 where the index is -1."""
+    xp = namespace(values)
+    return xp.concatenate([values, xp.zeros((*values.shape[:-1], 1), values.dtype)], -1)[..., index]
+
+
+def spread(values: HostOrTraced, places: tuple[np.ndarray, ...], shape: tuple[int, ...]) -> HostOrTraced:
+    """Values [..., place] among zeros [..., *shape]."""
+    source = np.full(shape, -1)
+    source[places] = np.arange(len(places[0]))
+    return _picked(values, source)
+
+
+def _subject_weights(visits: pd.DataFrame, points: Points) -> Float[np.ndarray, " subject"]:
+    starts = np.flatnonzero(points.first)
+    if WEIGHT not in visits:
+        return np.ones(len(starts))
+    low, high = (extreme.reduceat(visits[WEIGHT].to_numpy(), starts) for extreme in (np.fmin, np.fmax))
+    for bad, problem in ((np.isnan(low), "no weight"), (low < 0, "a negative weight"), (low < high, "two weights")):
+        if bad.any():
+            row = visits.iloc[starts[bad.argmax()]]
+            raise ValueError(
+                f"subject {row.subject} (from row {row.name}) has {problem}; --weights needs one number of at least 0 "
+                "for each subject"
+            )
+    return low
 
 
 class MultiState:
-    def __init__(self, scheme: Scheme, visits: pd.DataFrame) -> None:
-        self.scheme, self._codes = scheme, scheme.codes(visits)
-        self.subject, self.time = visits.subject.to_numpy(str), visits.time.to_numpy(float)
-        self._first = np.concatenate([[True], self.subject[1:] != self.subject[:-1]])
-        self._last = np.roll(self._first, -1)
-        self.t_min, self.t_max = self.time[self._first], self.time[self._last]
-        if not (self.t_max > self.t_min).any():
+    def __init__(self, scheme: Scheme, visits: pd.DataFrame, levels: dict[str, list[str]]) -> None:
+        self.scheme, self.visits, options = scheme, visits, scheme.options
+        self.rows = read_points(scheme, visits)
+        self.points = points = self.rows.observed()
+        self.subjects = visits.subject.to_numpy(object)[self.rows.first].astype(str)
+        self.t_min, self.t_max = points.time[points.first], points.time[points.last]
+        self.weights = _subject_weights(visits, self.rows)
+        if not ((self.t_max > self.t_min) & (self.weights > 0)).any():
             raise ValueError(
                 "no subject has two visits at different times, so the rates cannot be learned; check --subject and "
-                "--time"
+                "--time" + " and --weights" * bool(options.weights)
             )
-        self._crude, self._entered = self._crude_rates(), scheme.entered(visits)
+        date_unit = options.time_unit if "date" in visits else None
+        self.covariates = Covariates(scheme, points, self.weights, levels, date_unit)
+        self.measured = self._measured_states()
+        self.estimates_start = options.misclassify_first or bool((points.code[points.first] < 0).any())
         # A state that no first row can stem from gets no share of the initial law.
-        self._starts = np.flatnonzero(scheme.compatible()[self._codes[self._first]].any(0))
+        self.starts = np.flatnonzero(self.compatible(points.take(points.first)).any(0) & self.estimates_start)
+        self._read_rates()
+        self._blocks = {name: own for name, own in self._parameters().items() if own}
+        self._shapes: dict[str, tuple[int, ...]] = {name: (len(own),) for name, own in self._blocks.items()}
+        if (effects := self.covariates.effects).size and effects.max() + 1 == effects.size:
+            self._shapes["effect"] = effects.shape
+        if len(self.starts) > 1:
+            self._shapes["initial"] = (len(self.starts) - 1,)
+        if not self._shapes:
+            raise ValueError("every rate is fixed, so there is nothing to learn; leave out a --fixed-rate")
+        parameters = [each for block in self._blocks.values() for each in block]
+        starts = [scheme.states[state] for state in self.starts]
+        self.priors = Priors(parameters, starts, options.prior)
+        self.names = [each.names for each in parameters] + [[f"initial_probability[{name}]"] for name in starts[1:]]
 
-        self.covariates = covariate_columns(visits)
-        values = visits[self.covariates].to_numpy(float)
-        used = values[~self._last]
-        if constant := [name for name, column in zip(self.covariates, used.T, strict=True) if np.ptp(column) == 0]:
-            raise ValueError(f"the covariate {constant[0]!r} never varies, so it has no effect to learn; leave it out")
-        self.centres = used.mean(0)
-        self._scales = np.array(
-            [np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std() for column in used.T]
-        )
-        readable = (self._scales >= _READABLE_SPREADS[0]) & (self._scales < _READABLE_SPREADS[1])
-        self.readable_units = np.where(readable, 1.0, 10 ** np.floor(np.log10(self._scales)))
-        self._steps = ~self._last & (self._first | (values != np.roll(values, 1, 0)).any(1))
-        self._design = (values[self._steps] - self.centres) / self._scales
+    def _measured_states(self) -> Bool[np.ndarray, " state"]:
+        """All have a marker, except a state such as death: one that is named, never left, and never measured."""
+        scheme, points, has_marker = self.scheme, self.points, ~np.isnan(self.points.marker)
+        if not scheme.options.marker:
+            return np.zeros(len(scheme.states), bool)
+        if len(np.unique(points.marker[has_marker & (self.weights[points.subject] > 0)])) < 2:
+            raise ValueError(f"the marker {scheme.options.marker!r} has fewer than two values; check --marker")
+        # Once a row says that one of the final states is reached, all later rows are in it.
+        final = ~(scheme.stated & ~scheme.is_absorbing).any(1)[points.code] & ~points.mistakable
+        told = np.maximum.accumulate(np.where(final | points.first, np.arange(len(final)), 0))
+        named = scheme.stated[np.unique(points.code[final])].any(0) | np.isin(range(len(scheme.states)), scheme.entries)
+        seen = scheme.stated[np.unique(points.code[told[final[told] & has_marker]])].any(0)
+        return ~(scheme.is_absorbing & named & ~seen)
 
-    def _crude_rates(self) -> np.ndarray:
-        """Changes seen out of a state, over the time after visits in it, shared among its transitions."""
-        start, size = np.flatnonzero(~self._last), len(self.scheme.labels)
-        gaps, changed = self.time[start + 1] - self.time[start], self._codes[start + 1] != self._codes[start]
-        overall = (changed.sum() + 1) / gaps.sum()
-        by_state = (np.bincount(self._codes[start], changed, size) + 1) / (
-            np.bincount(self._codes[start], gaps, size) + 1 / overall
-        )
-        origins = self.scheme.transitions[0]
-        return by_state[origins] / np.bincount(origins)[origins]
+    def compatible(self, points: Points) -> Bool[np.ndarray, "point state"]:
+        """The true states in which each point can have been written down, rightly or by mistake."""
+        mistaken = self.scheme.stated.copy()
+        mistaken[self.scheme.mistakes[1], self.scheme.mistakes[0]] = True
+        states = np.where(points.mistakable[:, None], mistaken[points.code], self.scheme.stated[points.code])
+        return states & (self.measured | np.isnan(points.marker)[:, None])
 
-    def init(self) -> dict[str, np.ndarray]:
-        """Parameters are in units of the crude rates and of the covariates' spreads, so the unit of time drops out."""
-        transitions = len(self._crude)
-        params = {
-            "rate": np.zeros(transitions),
-            "effect": np.zeros((len(self.covariates), transitions)),
-            "mistake": np.full(self.scheme.mistakes.shape[1], _MISTAKE_MEAN),
-            "initial": np.zeros(len(self._starts) - 1 if self.scheme.misclassify_first else 0),
-        }
-        return {name: value for name, value in params.items() if value.size}
+    def _crude_exits(self) -> Float[np.ndarray, " state"]:
+        """Changes seen out of a state, over the time after visits in it. One more, at the overall rate, is added."""
+        stated, size = self.points.code >= 0, len(self.scheme.labels)
+        subject, time, code = (field[stated] for field in (self.points.subject, self.points.time, self.points.code))
+        weights = self.weights[subject[1:]] * (np.diff(subject) == 0)
+        gaps, changed = weights * np.diff(time), weights * (np.diff(code) != 0)
+        followed = self.weights @ (self.t_max - self.t_min)
+        # If the states are seldom named, a subject is taken to change about once.
+        overall = (changed.sum() + 1) / gaps.sum() if gaps.sum() > followed / 10 else self.weights.sum() / followed
+        return (np.bincount(code[:-1], changed, size) + 1) / (np.bincount(code[:-1], gaps, size) + 1 / overall)
 
-    def log_prior(self, params: dict[str, Array]) -> Float[Array, ""]:
-        priors = {"rate": (0, _RATE_SD), "effect": (0, _EFFECT_SD), "mistake": (_MISTAKE_MEAN, _MISTAKE_SD)}
-        terms = [
-            jax.scipy.stats.norm.logpdf(value, *priors[name]).sum() for name, value in params.items() if name in priors
+    def _read_rates(self) -> None:
+        """Each move's rate is `_base * exp(x)`, for the parameter x that `_rate_of` gives, if any."""
+        scheme, options = self.scheme, self.scheme.options
+        origins, transition = scheme.state_of[scheme.moves[0]], scheme.moves[2]
+
+        def find(text: str, option: str) -> list[int]:
+            chosen = np.flatnonzero(np.isin(transition, scheme.find_transitions(text, option)))
+            if scheme.is_phased[origins[chosen]].any():
+                raise ValueError(
+                    f"{option} has {text!r}, but a state with --phases has no single rate; drop one of the two options"
+                )
+            return chosen.tolist()
+
+        groups = [find(text, "--equal-rates") for text in options.equal_rates]
+        if any(len(group) < 2 for group in groups):
+            raise ValueError("--equal-rates needs two or more transitions together, such as 2:3,3:4")
+        pairs = assignments([item for each in options.fixed_rate for item in items(each)], "--fixed-rate", "1:2=0.1")
+        fixed = [(find(name, "--fixed-rate")[0], number(value, "--fixed-rate", least=0)) for name, value in pairs]
+        shares = np.where(transition < 0, 1, np.bincount(scheme.transitions[0])[origins])
+        self._base, group = self._crude_exits()[origins] / shares, shared_numbers(len(origins), groups)
+        for own in groups:
+            members = group == group[own[0]]
+            self._base[members] = np.exp(np.log(self._base[members]).mean())
+        for move, value in fixed:
+            if value == 0:
+                raise ValueError("--fixed-rate has a rate of 0; take that transition out of --transitions instead")
+            if any(group[other] == group[move] and own != value for other, own in fixed):
+                raise ValueError("--fixed-rate gives two values to one rate, or to --equal-rates; keep one")
+            self._base[group == group[move]] = value
+        self._rate_of = shared_numbers(len(origins), groups, [move for move, _ in fixed])
+
+    def _parameters(self) -> dict[str, list[Parameter]]:
+        scheme, covariates = self.scheme, self.covariates
+        kinds = np.where(scheme.is_phased[scheme.state_of[scheme.moves[0]]], "phase_rate", "rate")
+        rates = [f"{kind}[{name}]" for kind, name in zip(kinds, scheme.move_names, strict=True)]
+        blocks: dict[str, list[Parameter]] = {"rate": [], "effect": []}
+        for moves in (np.flatnonzero(self._rate_of == own) for own in range(self._rate_of.max() + 1)):
+            names = [rates[move] for move in moves]
+            blocks["rate"].append(Parameter(names, "log", np.log(self._base[moves[0]]), 1, 0, _RATE_SD))
+        for own in range(covariates.effects.max(initial=-1) + 1):
+            (column, *_), transitions = np.nonzero(covariates.effects == own)
+            pairs = scheme.transitions.T[transitions]
+            names = [f"hazard_ratio[{scheme.name(pair)}][{covariates.names[column]}]" for pair in pairs]
+            blocks["effect"].append(Parameter(names, "log", 0, 1 / covariates.scales[column], 0, _EFFECT_SD))
+        blocks["mistake"] = [
+            Parameter([f"misclassification[{scheme.name(pair)}]"], "logit", 0, 1, _MISTAKE_MEAN, _MISTAKE_SD)
+            for pair in scheme.mistakes.T
         ]
-        if "initial" in params:
-            # The uniform law on the simplex is, in log odds, the Jacobian alone: the product of the probabilities.
-            terms.append(jax.nn.log_softmax(jnp.append(0.0, params["initial"])).sum())
-        return add_up(terms)
+        if not self.measured.any():
+            return blocks
+        has_marker, states = ~np.isnan(self.points.marker), [scheme.states[i] for i in np.flatnonzero(self.measured)]
+        values, weights = self.points.marker[has_marker], self.weights[self.points.subject[has_marker]]
+        centre = np.average(values, weights=weights)
+        self._marker_units = centre, sd = centre, np.sqrt(np.average((values - centre) ** 2, weights=weights))
+        return blocks | {
+            "marker_mean": [
+                Parameter([f"marker_mean[{name}]"], "identity", centre, sd, 0, _MARKER_MEAN_SD) for name in states
+            ],
+            "marker_sd": [
+                Parameter([f"marker_sd[{name}]"], "log", np.log(sd), 1, _MARKER_LOG_SD_MEAN, _MARKER_LOG_SD_SD)
+                for name in states
+            ],
+        }
+
+    def usual_start(self) -> int:
+        """The state, of those that can be left, that most first rows allow."""
+        counts = self.weights @ self.compatible(self.points.take(self.points.first))
+        return int(np.where(self.scheme.is_absorbing, -1, counts).argmax())
+
+    def params(self, position: HostOrTraced) -> Params:
+        params, start = {}, 0
+        for name, shape in self._shapes.items():
+            end = start + int(np.prod(shape))
+            params[name], start = position[..., start:end].reshape(*position.shape[:-1], *shape), end
+        return params
+
+    def position(self, params: Params) -> HostOrTraced:
+        xp = namespace(params)
+        parts = [xp.asarray(params[name]) for name in self._shapes]
+        shapes = zip(parts, self._shapes.values(), strict=True)
+        return xp.concatenate([part.reshape(*part.shape[: part.ndim - len(shape)], -1) for part, shape in shapes], -1)
+
+    def rates(self, params: Params) -> Float[HostOrTraced, "... move"]:
+        """At the covariates' centres, in the first period."""
+        return self._base * namespace(params).exp(_picked(self.position(params), self._rate_of))
+
+    def effects(self, params: Params) -> Float[HostOrTraced, "... column transition"]:
+        first, numbers = len(self._blocks.get("rate", ())), self.covariates.effects
+        return _picked(self.position(params), np.where(numbers < 0, -1, first + numbers))
+
+    def factors(self, params: Params, design: Float[HostOrTraced, "pattern column"]) -> HostOrTraced:
+        """On the rates [..., move, pattern]."""
+        xp = namespace(params, design)
+        effects = _picked(self.effects(params), self.scheme.moves[2])
+        precision: dict = {} if xp is np else {"precision": "highest"}
+        return xp.exp(xp.matmul(xp.swapaxes(effects, -1, -2), design.T, **precision))
+
+    def rate_matrices(self, params: Params, design: Float[HostOrTraced, "pattern column"]) -> HostOrTraced:
+        """[..., pattern, phase, phase], with zeros on the diagonal."""
+        rates = self.rates(params)[..., None]
+        rates = rates * self.factors(params, design) if design.shape[1] else rates
+        return self.between_phases(namespace(rates).swapaxes(rates, -1, -2))
+
+    def between_phases(self, values: Float[HostOrTraced, "... move"]) -> Float[HostOrTraced, "... phase phase"]:
+        return spread(values, tuple(self.scheme.moves[:2]), self.scheme.links.shape)
+
+    def confusion(self, params: Params) -> Float[HostOrTraced, "... true seen"]:
+        same = np.eye(len(self.scheme.states))
+        if "mistake" not in params:
+            return same
+        odds = spread(namespace(params).exp(params["mistake"]), tuple(self.scheme.mistakes), same.shape) + same
+        return odds / odds.sum(-1, keepdims=True)
+
+    def initial(self, params: Params) -> Float[HostOrTraced, "... state"]:
+        """The law of the first state, if it is estimated."""
+        if "initial" not in params:
+            return np.isin(np.arange(len(self.scheme.states)), self.starts).astype(float)
+        xp, logs = namespace(params), _picked(params["initial"], np.arange(len(self.starts)) - 1)
+        odds = xp.exp(logs - logs.max(-1, keepdims=True))
+        return spread(odds / odds.sum(-1, keepdims=True), (self.starts,), (len(self.scheme.states),))
+
+    def marker(self, params: Params) -> tuple[Float[HostOrTraced, "... state"], Float[HostOrTraced, "... state"]]:
+        """The means and the sds; those of a state without a marker mean nothing."""
+        (centre, sd), index = self._marker_units, np.where(self.measured, np.cumsum(self.measured) - 1, -1)
+        means, log_sds = (_picked(params[name], index) for name in ("marker_mean", "marker_sd"))
+        return centre + sd * means, sd * namespace(params).exp(log_sds)
 
     def describe_priors(self) -> list[str]:
-        lines = [f"log rate ~ Normal(log crude rate out of the state, sd {_RATE_SD:g})"]
-        if self.covariates:
-            lines.append(
-                f"log hazard ratio ~ Normal(0, sd {_EFFECT_SD:g}), between two levels or over two sds of a covariate"
-            )
-        if self.scheme.mistakes.size:
-            lines.append(
-                f"log odds of a mistake against the true state ~ Normal({_MISTAKE_MEAN:g}, sd {_MISTAKE_SD:g})"
-            )
-        if "initial" in self.init():
-            states = ", ".join(self.scheme.states[state] for state in self._starts)
-            lines.append(f"initial probabilities of the states {states} ~ Dirichlet(1), which is uniform")
-        return lines
+        defaults = {
+            "rate": f"log rate ~ Normal(log crude rate out of the state, sd {_RATE_SD:g})",
+            "effect": f"log hazard ratio ~ Normal(0, sd {_EFFECT_SD:g}), between two levels or over two sds of a "
+            "covariate",
+            "mistake": f"log odds of a mistake against the true state ~ Normal({_MISTAKE_MEAN:g}, sd {_MISTAKE_SD:g})",
+            "marker_mean": f"marker mean ~ Normal(mean of all values, sd {_MARKER_MEAN_SD:g} times their sd)",
+            "marker_sd": "log of marker sd over the sd of all values ~ "
+            f"Normal({_MARKER_LOG_SD_MEAN:g}, sd {_MARKER_LOG_SD_SD:g})",
+            "initial": "initial probabilities of the states "
+            f"{', '.join(self.scheme.states[state] for state in self.starts)} ~ Dirichlet(1), which is uniform",
+        }
+        given = [f"{item}, in place of the above" for item in self.priors.given]
+        return [defaults[name] for name in self._shapes] + given
 
     def notes(self) -> list[str]:
-        scheme, notes = self.scheme, self.scheme.notes()
-        if not scheme.misclassify_first:
+        scheme, options, notes = self.scheme, self.scheme.options, self.scheme.notes()
+        if options.weights:
+            notes.append(
+                f"a subject of weight 2 counts as two subjects, so the table counts as {self.weights.sum():,.6g}; "
+                "scale survey weights to sum to the effective number of subjects"
+            )
+        if options.marker and not self.measured.all():
+            names = " or ".join(repr(scheme.states[state]) for state in np.flatnonzero(~self.measured))
+            notes.append(f"no marker is measured in {names}, so a row with a marker is in another state")
+        if options.marker and (self.points.code < 0).all():
+            notes.append(
+                "no row names a state, so only the transitions tell the states apart; where they do not, the states "
+                "are in the order of their marker means"
+            )
+        if not self.estimates_start:
             return notes
-        if others := [repr(name) for state, name in enumerate(scheme.states) if state not in self._starts]:
+        if not options.misclassify_first:
+            notes.append("some first rows have no state, so all subjects start from one law, which is estimated")
+        if others := [repr(name) for state, name in enumerate(scheme.states) if state not in self.starts]:
             notes.append(f"nobody starts in {' or '.join(others)}, since no first row can stem from there")
-        if len(seen := np.unique(self._codes[self._first])) == 1:
+        if len(seen := np.unique(self.points.code[self.points.first])) == 1 and seen[0] >= 0:
             notes.append(
                 f"every first row says {scheme.labels[seen[0]]!r}; if subjects were chosen for that, "
                 "--misclassify-first makes mistakes look rarer than they are"
             )
         return notes
-
-    @staticmethod
-    def _spread(values: HostOrTraced, places: np.ndarray, size: int, xp: ModuleType) -> HostOrTraced:
-        """Values [..., place] among zeros [..., size]."""
-        source = np.full(size, len(places))
-        source[places] = np.arange(len(places))
-        return xp.concatenate([values, xp.zeros_like(values[..., :1])], -1)[..., source]
-
-    def _matrix(self, values: HostOrTraced, pairs: np.ndarray, xp: ModuleType = jnp) -> HostOrTraced:
-        """Values [..., pair] spread over [..., state, state]."""
-        size = len(self.scheme.states)
-        return self._spread(values, pairs[0] * size + pairs[1], size * size, xp).reshape(*values.shape[:-1], size, size)
-
-    @staticmethod
-    def _shares(log_odds: HostOrTraced, xp: ModuleType = jnp) -> HostOrTraced:
-        """The probabilities of the starting states, from their log odds against the first."""
-        logs = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1)), log_odds], -1)
-        odds = xp.exp(logs - logs.max(-1, keepdims=True))
-        return odds / odds.sum(-1, keepdims=True)
-
-    def _confusion(self, log_odds: HostOrTraced, xp: ModuleType = jnp) -> HostOrTraced:
-        odds = self._matrix(xp.exp(log_odds), self.scheme.mistakes, xp) + np.eye(len(self.scheme.states))
-        return odds / odds.sum(-1, keepdims=True)
-
-    def _evidence(self, params: dict[str, Array]) -> list[Evidence]:
-        scheme, codes = self.scheme, self._codes
-        if scheme.exact_times:
-            return [ObservedPath(self.time, codes, subjects=self.subject)]
-        is_code, entered = codes >= len(scheme.states), self._entered
-        visited = (~self._first | scheme.misclassify_first) & ~entered
-        seen = visited & ~is_code
-
-        def item(
-            kind: Callable[..., Evidence], rows: np.ndarray, values: np.ndarray, *more: Callable
-        ) -> list[Evidence]:
-            return [kind(self.time[rows], values, *more, subjects=self.subject[rows])] if rows.any() else []
-
-        evidence = [
-            *item(InSet, visited & is_code, scheme.stated()[codes[visited & is_code]]),
-            *item(Entered, entered & ~is_code, codes[entered & ~is_code]),
-            *item(Entered, entered & is_code, scheme.stated()[codes[entered & is_code]]),
-        ]
-        if "mistake" not in params:
-            return evidence + item(Exact, seen, codes[seen])
-        log_confusion = safe_log(self._confusion(params["mistake"]))
-        return evidence + item(Noisy, seen, codes[seen], lambda value, state: log_confusion[state, value])
-
-    def build(self, params: dict[str, Array]) -> tuple[MJP, Cohort]:
-        modulation = None
-        if self.covariates:
-            effects = jnp.matmul(self._design, params["effect"], precision="highest")
-            factors = self._matrix(jnp.exp(effects), self.scheme.transitions)
-            modulation = Piecewise(self.time[self._steps], factors, subjects=self.subject[self._steps])
-        rates = self._matrix(self._crude * jnp.exp(params["rate"]), self.scheme.transitions)
-        subjects, evidence = self.subject[self._first], self._evidence(params)
-        if self.scheme.misclassify_first:
-            shares = self._shares(params.get("initial", np.zeros(0)))
-            initial = self._spread(shares, self._starts, len(self.scheme.states), jnp)
-            return MJP(rates, initial, modulation=modulation), Cohort(subjects, evidence)
-        first = self.scheme.stated()[self._codes[self._first]]
-        return MJP(rates, 0, modulation=modulation), Cohort(
-            subjects, evidence, initial=first / first.sum(1, keepdims=True)
-        )
-
-    def quantities(self, params: dict[str, np.ndarray], readable: bool = False) -> Labelled:
-        """What users read.
-
-        Hazard ratios are for one unit or, if `readable`, for the `readable_units`, which their labels then name.
-        """
-        scheme, rates = self.scheme, self._crude * np.exp(np.asarray(params["rate"], float))
-        transitions, origins = [scheme.name(pair) for pair in scheme.transitions.T], np.unique(scheme.transitions[0])
-        found = {"rate": ({"transition": transitions}, rates)}
-        if self.covariates:
-            units = self.readable_units if readable else np.ones(len(self.covariates))
-            labels = [
-                name if unit == 1 else f"{name}, per {unit:g}"
-                for name, unit in zip(self.covariates, units, strict=True)
-            ]
-            ratios = np.exp(np.swapaxes(np.asarray(params["effect"], float), -1, -2) * units / self._scales)
-            found["hazard_ratio"] = ({"transition": transitions, "covariate": labels}, ratios)
-        if "mistake" in params:
-            chances = self._confusion(np.asarray(params["mistake"], float), np)[..., *scheme.mistakes]
-            found["misclassification"] = ({"mistake": [scheme.name(pair) for pair in scheme.mistakes.T]}, chances)
-        if "initial" in params:
-            shares = self._shares(np.asarray(params["initial"], float), np)
-            found["initial_probability"] = ({"initial_state": [scheme.states[state] for state in self._starts]}, shares)
-        exits = self._matrix(rates, scheme.transitions, np).sum(-1)[..., origins]
-        return found | {"mean_sojourn": ({"state": [scheme.states[state] for state in origins]}, 1 / exits)}

@@ -1,58 +1,119 @@
-"""A table of visits with its multi-state model: read, checked against each other, and fitted."""
+"""A table of visits with its multi-state model: read, checked against each other, and ready to be fitted."""
 
-import pathlib
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+import functools
+import os
+from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._api.fit import fit
 from .._build.graph import blaming
+from .._files import visits as reader
 from .._files.cells import label
-from .._files.visits import read
-from .._results.posterior import Posterior
-from .multistate import MultiState
-from .outputs import points_to_record
+from .._spec.cohort import Cohort
+from .._spec.models import MJP
+from . import process
+from .feasibility import check_table
+from .likelihood import log_terms
+from .multistate import MultiState, Params
+from .options import Options
+from .sampling.kernels import Density
 from .scheme import Scheme
+from .timeline import Arrays, Timeline
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _check_left_out(scheme: Scheme, found: reader.Visits) -> None:
+    """A visit can be left out, but not a row whose absence would say that there was no jump."""
+    rows = found.table.cells.loc[found.left_out]
+    if not len(rows) or not (scheme.options.exact_times or scheme.recorded):
+        return
+    needed = rows[0].map(label).isin(set(found.frame.subject))
+    if not scheme.options.exact_times:
+        needed &= rows[2].map(label).isin([scheme.states[state] for state in scheme.recorded])
+    if needed.any():
+        raise found.table.error(
+            needed.idxmax(),
+            "a time or a state is missing, so this subject's path is not known; complete or delete the row, or drop "
+            + ("--exact-times" if scheme.options.exact_times else "--all-entries"),
+        )
 
 
 class Study:
-    def __init__(
-        self,
-        scheme: Scheme,
-        source: pathlib.Path,
-        names: Sequence[str],
-        missing: Mapping[str, Sequence[str]],
-        **reading: str,
-    ) -> None:
-        """`names` are the columns of subject, time, state and covariates; `reading` has the options of `read`."""
-        self.visits, table, left_out = read(source, names, scheme.labels, missing=missing, **reading)
-        subjects = set(self.visits.subject)
-        if scheme.exact_times and (gaps := [row for row in left_out if label(table.cells.loc[row, 0]) in subjects]):
-            raise table.error(
-                gaps[0],
-                "a time or a state is missing, so this subject's path is not known; complete or delete the row, or "
-                "drop --exact-times",
-            )
-        scheme.check(self.visits, table)
-        with blaming(table.name):
-            self.model = MultiState(scheme, self.visits)
-        self.name, self.notes = table.name, [*table.notes, *self.model.notes()]
+    def __init__(self, model: MultiState, name: str, notes: list[str]) -> None:
+        self.model, self.name, self.notes = model, name, notes
 
-    def fit(
-        self, seed: int, chains: int, draws: int, warmup: int, memory_limit: float, checkpoint: pathlib.Path | None
-    ) -> Posterior:
-        model = self.model
-        return fit(
-            jax.random.key(seed),
-            model.build,
-            model.t_max,
-            t_min=model.t_min,
-            init=model.init(),
-            log_prior=model.log_prior,
-            at=points_to_record(model)[:2],
-            chains=chains,
-            draws=draws,
-            warmup=warmup,
-            memory_limit=memory_limit,
-            checkpoint=checkpoint,
+    @staticmethod
+    def read(source: str | os.PathLike | pd.DataFrame, options: Options, **reading: Any) -> Study:
+        """`reading` has the options of the reader."""
+        scheme = Scheme.parse(options)
+        for option, _, transitions in options.effects():
+            scheme.find_transitions(transitions, option)
+        others = {
+            reader.MARKER: options.marker,
+            reader.WEIGHT: options.weights,
+            reader.KIND: options.kind,
+            reader.VERIFIED: options.verified,
+        }
+        found = reader.read(
+            source,
+            [options.subject, options.time, options.state, *options.covariate_names()],
+            scheme.labels,
+            others={role: name for role, name in others.items() if name},
+            references=options.references(),
+            time_unit=options.time_unit,
+            **{"between_visits": True} | reading,
         )
+        _check_left_out(scheme, found)
+        if not len(found.frame):
+            raise ValueError(f"{found.table.name} has no row with all its covariates; check their columns")
+        with blaming(found.table.name):
+            model = MultiState(scheme, found.frame, found.levels)
+        check_table(model, found.table)
+        return Study(model, found.table.name, [*found.table.notes, *model.notes()])
+
+    def describe(self) -> list[str]:
+        model = self.model
+        return [
+            f"{self.name}: {model.rows.informative.sum():,} visits of {len(model.subjects):,} subjects",
+            *(f"note: {note}" for note in self.notes),
+            *(f"prior: {prior}" for prior in model.describe_priors()),
+        ]
+
+    @property
+    def init(self) -> dict[str, np.ndarray]:
+        return self.model.params(self.model.priors.moments()[0])
+
+    def build(self, params: Params) -> tuple[MJP, Cohort]:
+        return process.build(self.model, params)
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        return self.model.priors.log_density(jnp.asarray(self.model.position(params)))
+
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.model, self.model.points, self.model.weights)
+
+    @functools.cached_property
+    def _log_likelihood(self) -> Any:
+        return jax.jit(lambda params, arrays: log_terms(self.model, params, arrays)[0])
+
+    def log_likelihood(self, params: Params) -> Float[Array, ""]:
+        return self._log_likelihood(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params), self.timeline.arrays)
+
+    @functools.cached_property
+    def density(self) -> Density:
+        model, arrays = self.model, self.timeline.arrays
+
+        def log_posterior(position: Array, arrays: Arrays) -> tuple[Array, Array]:
+            total, terms = log_terms(model, model.params(position), arrays)
+            prior = model.priors.log_density(position)
+            return jnp.where(prior > -jnp.inf, total + prior, -jnp.inf), terms
+
+        return Density(log_posterior, arrays, len(model.names), len(arrays.weights))

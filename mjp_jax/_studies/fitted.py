@@ -1,0 +1,237 @@
+"""The result of `fit_study`."""
+
+from __future__ import annotations
+
+import functools
+import os
+import pathlib
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import plot
+from .._errors import warn_caller
+from .._spec.cohort import Cohort
+from .._spec.models import MJP
+from . import predictions, quantities
+from .multistate import Params
+from .options import Listed, Repeated, items, listed, number
+from .prevalence import prevalence
+from .run import Draws
+from .smoothing import mean_probabilities, some_draws
+from .study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_CURVE_TIMES = 61
+_MOST_LOG_LIKELIHOODS = 2**29  # 4 GiB
+
+
+class FittedStudy:
+    """The posterior of a multi-state model, from `fit_study` or `load_study`.
+
+    `states` and `subjects` are the labels, and `notes` says what was assumed or left out. `unidentified` has the
+    parameters about which the data leave the prior to speak, each with the reason.
+
+    To go further: `params` holds the unconstrained draws [chain, draw, ...], and `build`, `log_prior`, `init`, `t_min`
+    and `t_max` are the arguments that `fit` would take. `log_likelihood` is a JAX function of the same parameters.
+    """
+
+    def __init__(self, study: Study, draws: Draws, unidentified: dict[str, str]) -> None:
+        self._study, self._draws, self._model, self._positions = study, draws, study.model, draws.positions
+        self.states, self.subjects = list(self._model.scheme.states), self._model.subjects.copy()
+        self.notes, self.unidentified, self.method = list(study.notes), unidentified, draws.method
+        self.t_min, self.t_max = self._model.t_min.copy(), self._model.t_max.copy()
+        self.init, self.params = study.init, self._model.params(draws.positions.copy())
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self._positions.shape
+        return f"FittedStudy({chains} chains of {draws} draws, by {self.method})"
+
+    def build(self, params: Params) -> tuple[MJP, Cohort]:
+        """The model and its evidence. With phases, the model's states are the phases, in the order of their states."""
+        return self._study.build(params)
+
+    def log_prior(self, params: Params) -> Float[Array, ""]:
+        return self._study.log_prior(params)
+
+    def log_likelihood(self, params: Params) -> Float[Array, ""]:
+        return self._study.log_likelihood(params)
+
+    def _estimates(self, readable: bool = False) -> quantities.Quantities:
+        # One unit of a covariate with tiny values is so long a step that its ratio may overflow.
+        with np.errstate(over="ignore"):
+            return quantities.estimates(self._model, self._positions, readable)
+
+    @functools.cached_property
+    def _summaries(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """With hazard ratios for one unit, and for steps that suit the covariates' spreads."""
+        readable = quantities.summary_of(quantities.scalars(self._estimates(readable=True)))
+        if (self._model.covariates.readable_units == 1).all():
+            return readable, readable
+        with np.errstate(over="ignore", invalid="ignore"):
+            summary = quantities.summary_of(quantities.scalars(self._estimates()))
+        # The chains mix alike in any unit, but the diagnostics take a ratio very close to 1 for a constant.
+        summary[["ess", "rhat"]] = readable[["ess", "rhat"]].to_numpy()
+        if len(lost := summary.index[~np.isfinite(summary["sd"] + summary["mean"])]):
+            warn_caller(
+                f"{lost[0]} overflows, since one unit is far beyond the covariate's range; read it for the smaller "
+                "step that is printed, or give the covariate in a smaller unit"
+            )
+        return summary, readable
+
+    def summary(self) -> pd.DataFrame:
+        """The table of summary.csv. Rates are at the covariates' means or references, and in the first period."""
+        return self._summaries[0].copy()
+
+    @functools.cached_property
+    def _smoothed(self) -> Float[np.ndarray, "visit state"]:
+        points = self._model.points
+        return mean_probabilities(self._model, points, self._positions)[points.informative]
+
+    def state_probabilities(self) -> pd.DataFrame:
+        """The probability of each true state at each visit, given all the subject's rows."""
+        visits = self._model.visits[self._model.rows.informative]
+        table = visits[[name for name in ("subject", "time", "date", "state") if name in visits]]
+        laws = {f"p[{state}]": column for state, column in zip(self.states, self._smoothed.T, strict=True)}
+        return table.rename(columns={"state": "observed"}).assign(**laws)
+
+    def predict(
+        self,
+        horizons: Listed,
+        *,
+        covariates: Repeated = None,
+        start: object = None,
+        discount: float = 0.0,
+        reach: Repeated = None,
+    ) -> pd.DataFrame:
+        """A table like the summary, with rows such as `probability[from:to][horizon]`.
+
+        The others are `time_in`, `discounted_time_in`, `entries`, `reached` (the chance of having been in a state) and
+        `time_until` (the mean time before that, counted up to the horizon).
+
+        Args:
+            horizons: one or more lengths of time, which may be infinite.
+            covariates: values by name, such as {"sex": 1, "arm": "placebo"}; the others are as in the summary.
+            start: the value of the time column at which the horizons begin, which matters only with periods; by
+                default 0, or the table's first date.
+            discount: a rate r, by which time t after the start counts exp(-r t).
+            reach: groups of states, such as ["3,4"], for more rows of `reached` and `time_until`.
+        """
+        request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
+        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)))
+
+    def predict_draws(
+        self,
+        horizons: Listed,
+        *,
+        covariates: Repeated = None,
+        start: object = None,
+        discount: float = 0.0,
+        reach: Repeated = None,
+    ) -> xr.Dataset:
+        """The draws behind `predict`, for the interval of a difference or of any other function of predictions."""
+        from .groups import as_dataset
+
+        request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
+        draws = as_dataset(request.answer(self._model, self._positions))
+        return draws.assign_coords(horizon=list(request.horizons.values()))
+
+    def predict_subject(self, subjects: Listed, horizons: Listed) -> pd.DataFrame:
+        """Where one or more subjects will be, given all their rows, at horizons after their last visits."""
+        request = predictions.SubjectRequest.read(self._model, subjects, horizons)
+        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)))
+
+    def prevalence(self, times: Listed = None) -> pd.DataFrame:
+        """The numbers followed, observed and expected in each state, at times since each subject's first visit."""
+        given = [number(each, "times", least=0) for each in items(listed(times))]
+        return prevalence(self._model, self._positions, self._smoothed, np.array(given) if given else None)
+
+    def _curves(
+        self, horizon: float | None, state: Hashable, covariates: Repeated, start: object
+    ) -> tuple[np.ndarray, Float[np.ndarray, "time draw state"], str]:
+        model = self._model
+        scenario = predictions.Scenario.read(model, covariates, start)
+        chosen = [model.usual_start()] if state is None else model.scheme.find_states(str(state), "state")
+        end = (model.t_max - model.t_min).max() if horizon is None else number(horizon, "horizon", least=0)
+        if len(chosen) != 1 or end == 0:
+            raise ValueError("a curve needs one state to start from, and a horizon above 0")
+        times = np.linspace(0, end, _CURVE_TIMES)
+        given = [f"{name} = {value}" for name, value in scenario.given.items()]
+        title = ", ".join([f"from state {self.states[chosen[0]]}", *given])
+        return times, predictions.curves(model, some_draws(self._positions), scenario, chosen[0], times), title
+
+    def plot_survival(
+        self,
+        horizon: float | None = None,
+        *,
+        state: Hashable = None,
+        covariates: Repeated = None,
+        start: object = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The chance of not yet being in a state that is never left, from `state`: by default the commonest first."""
+        from . import figures
+
+        if not (absorbing := self._model.scheme.is_absorbing).any():
+            raise ValueError("every state can be left, so there is no survival curve; use plot_states")
+        times, laws, title = self._curves(horizon, state, covariates, start)
+        return figures.survival(plot._axes(ax), times, laws @ ~absorbing, title)
+
+    def plot_states(
+        self,
+        horizon: float | None = None,
+        *,
+        state: Hashable = None,
+        covariates: Repeated = None,
+        start: object = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The probabilities of the states over time, stacked. The arguments are those of `plot_survival`."""
+        from . import figures
+
+        times, laws, title = self._curves(horizon, state, covariates, start)
+        return figures.stacked(plot._axes(ax), times, laws.mean(1), self.states, title)
+
+    def plot_subject(self, subject: Hashable, horizon: float = 0.0, *, ax: Axes | None = None) -> Axes:
+        """One subject's state probabilities, stacked, from the first visit to `horizon` after the last."""
+        from . import figures
+
+        own, ahead = predictions.find_subject(self._model, subject), number(horizon, "horizon", least=0)
+        return figures.subject(plot._axes(ax), self._model, self._positions, own, ahead)
+
+    def plot_prevalence(self, times: Listed = None) -> Figure:
+        """Observed against expected prevalence, with a panel for each state."""
+        import matplotlib.pyplot as plt
+
+        from . import figures
+
+        return figures.prevalence(self.prevalence(times), plt.figure())
+
+    def _groups(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
+        from .groups import study_groups
+
+        return study_groups(self._study, self._draws, self._estimates(), self.unidentified, log_likelihood)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The summary's draws and each subject's log likelihood, times its weight, as `arviz.loo` needs it."""
+        from .._results.export import container
+
+        if log_likelihood and (count := self._positions[..., 0].size * len(self.subjects)) > _MOST_LOG_LIKELIHOODS:
+            raise ValueError(
+                f"the subjects' log likelihoods would take {count / 2**27:.3g} GiB; pass log_likelihood=False, or fit "
+                "with fewer draws"
+            )
+        return container(self._groups(log_likelihood))
+
+    def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Writes the files of `mjp-jax fit`, from which `load_study` reopens the study. They include its table."""
+        from .results import write_results
+
+        write_results(pathlib.Path(folder), self, overwrite)

@@ -1,0 +1,130 @@
+"""The chains: their set-up from the modes, one sweep, and warm-up. Nothing is tuned after warm-up."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .kernels import Density, metropolis
+from .modes import Mode
+from .shape import Proposal, Shape
+
+_PILOT_DRAWS, _PILOT_ROUNDS = 600, 4
+_CORRELATION_TIME = 1.25  # in sweeps, that the number of tries aims at
+_MOST_TRIES, _FEW_TRIES = 24, 3
+_MODE_SHARE = 0.1  # of proposals, that stay with the normals at the modes
+_ACCEPTANCE, _FIRST_STEP, _MOST_STEPS = 0.88, 0.4, 64
+_DURATIONS = (1.0, 3.0)  # of a trajectory; a standard normal is crossed in pi
+_REFITS = (0.2, 0.45, 0.8)  # as shares of warm-up
+
+Stats = dict[str, np.ndarray]
+
+
+class State(NamedTuple):
+    """All arrays, so that a checkpoint can hold it."""
+
+    position: Float[np.ndarray, "chain size"]
+    log_density: Float[np.ndarray, " chain"]
+    shapes: Shape  # stacked; the first is that of the trajectories
+    shares: Float[np.ndarray, " shape"]
+    tries: np.ndarray  # independent proposals in a sweep
+    step: np.ndarray  # of a trajectory; 0 if there is none
+    history: Float[np.ndarray, "sweep chain size"]  # of warm-up, until it ends
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal([Shape._make(each) for each in zip(*self.shapes, strict=True)], self.shares)
+
+    @property
+    def method(self) -> str:
+        independent = f"Metropolis-Hastings with {int(self.tries)} independent proposal{'s' * int(self.tries > 1)}"
+        return "Hamiltonian Monte Carlo and " * int(self.step > 0) + independent + " a draw"
+
+
+def _stacked(shapes: list[Shape]) -> Shape:
+    return Shape._make(map(np.array, zip(*shapes, strict=True)))
+
+
+class _Pilot(NamedTuple):
+    """An importance sample."""
+
+    proposal: Proposal
+    positions: Float[np.ndarray, "count size"]
+    values: Float[np.ndarray, " count"]
+    weights: Float[np.ndarray, " count"]
+
+    @staticmethod
+    def of(density: Density, proposal: Proposal, random: np.random.Generator) -> "_Pilot":
+        positions = proposal.draw(random, max(_PILOT_DRAWS, 20 * density.size))
+        values = density.values(positions)
+        logs = values - proposal.log_density(positions)
+        return _Pilot(proposal, positions, values, np.exp(logs - np.logaddexp.reduce(logs)))
+
+    @property
+    def worth(self) -> float:
+        return 1 / (self.weights**2).sum()
+
+    def tries(self) -> int:
+        """Enough that a chain seldom stays where it is, even at the heaviest weights; over _MOST_TRIES if too many."""
+        weights = np.sort(self.weights[self.weights > 0])
+        leaving = (np.cumsum(weights) / weights + np.arange(len(weights))[::-1]) / len(self.weights)
+        staying = (1 - leaving) ** np.arange(1, _MOST_TRIES + 1)[:, None]
+        return 1 + int((((1 + staying) / (1 - staying)) @ weights > _CORRELATION_TIME).sum())
+
+
+def set_up(density: Density, modes: list[Mode], chains: int, random: np.random.Generator) -> State:
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.exp((masses - masses.max()) / 2)  # flattened, since a normal's mass is a rough guess
+    shapes, own = [modes[0].shape, *(mode.shape for mode in modes)], _MODE_SHARE if len(modes) == 1 else 0.5
+    first = Proposal(shapes, np.append(1 - own, own * shares / shares.sum()))
+    pilots = [_Pilot.of(density, first, random)]
+    while len(pilots) < _PILOT_ROUNDS and pilots[-1].tries() > _FEW_TRIES:
+        # The heaviest weights are capped, or a few draws would decide the shape.
+        capped = [np.minimum(each.weights, 1 / math.sqrt(len(each.weights))) for each in pilots]
+        weights = np.concatenate([each * each.sum() / (each**2).sum() for each in capped])
+        shape = shapes[0].refitted(np.concatenate([each.positions for each in pilots]), weights, weights.sum())
+        pilots.append(_Pilot.of(density, first._replace(shapes=[shape, *shapes[1:]]), random))
+    # The last shape rests on the most draws. The best pilot may only have missed its tail.
+    last = pilots[-1]
+    tries = last.tries() if len(pilots) < _PILOT_ROUNDS else max(last.tries(), pilots[-2].tries())
+    chosen = random.choice(len(last.weights), chains, p=np.sqrt(last.weights) / np.sqrt(last.weights).sum())
+    tuning = (1 + (len(modes) > 1), _FIRST_STEP) if tries > _MOST_TRIES else (tries, 0.0)
+    start, history = (last.positions[chosen], last.values[chosen]), np.zeros((0, chains, density.size))
+    return State(
+        *start, _stacked(last.proposal.shapes), first.shares, np.array(tuning[0]), np.array(tuning[1]), history
+    )
+
+
+def sweep(density: Density, state: State, tries: int, random: np.random.Generator) -> tuple[State, Stats]:
+    (chains, size), proposal = state.position.shape, state.proposal
+    proposed = proposal.draw(random, tries * chains)
+    positions, values = np.vstack([state.position, proposed]), np.append(state.log_density, density.values(proposed))
+    log_weights = (values - proposal.log_density(positions)).reshape(-1, chains)
+    held, acceptance = metropolis(log_weights, -random.standard_exponential((tries, chains)))
+    kept = held * chains + np.arange(chains)
+    state = state._replace(position=positions[kept], log_density=values[kept])
+    if state.step == 0:
+        return state, {"acceptance_rate": acceptance, "diverging": np.zeros(chains, bool)}
+    # Steps of several lengths get through narrow places, and trajectories of several lengths never go full circle.
+    shape, step = proposal.shapes[0], state.step * random.uniform(0.5, 1.2, chains)
+    steps = np.minimum(np.ceil(random.uniform(*_DURATIONS, chains) / step), _MOST_STEPS).astype(int)
+    momenta, log_uniforms = random.standard_normal((chains, size)), -random.standard_exponential(chains)
+    moved = density.hamiltonian(shape, shape.standard(state.position), momenta, step, steps, log_uniforms)
+    state = state._replace(position=moved.position, log_density=moved.log_density)
+    return state, {"acceptance_rate": moved.acceptance, "diverging": moved.divergent}
+
+
+def warm_up(density: Density, state: State, warmup: int, random: np.random.Generator) -> State:
+    """One sweep of warm-up, which tunes the trajectories if there are any."""
+    state, stats = sweep(density, state, 1, random)
+    if state.step == 0:
+        return state
+    history, refits = np.concatenate([state.history, state.position[None]]), [int(warmup * each) for each in _REFITS]
+    since = len(history) - max(each for each in (0, *refits) if each < len(history))
+    step = state.step * np.exp((stats["acceptance_rate"].mean() - _ACCEPTANCE) * 2 / (since + 2) ** 0.6)
+    shapes = state.proposal.shapes
+    if len(history) in refits and len(history) >= 10:
+        recent = history[len(history) // 4 :].reshape(-1, density.size)
+        shapes[0] = shapes[0].refitted(recent, np.ones(len(recent)), len(recent) / 3)
+    return state._replace(step=np.minimum(step, 1.0), shapes=_stacked(shapes), history=history[: len(history) % warmup])

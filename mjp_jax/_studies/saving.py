@@ -1,0 +1,62 @@
+"""A fitted study as one NumPy archive: its options, its cleaned table and its draws. Nothing is pickled."""
+
+import dataclasses
+import json
+import pathlib
+import zipfile
+
+import numpy as np
+
+from .._files.cells import coded, distinct
+from .multistate import MultiState
+from .options import Options
+from .run import Draws
+from .scheme import Scheme
+from .study import Study
+
+FILE = "study.npz"
+_FORMAT_VERSION = 1
+_TEXTS = ("subject", "state")
+
+
+def write(path: pathlib.Path, study: Study, draws: Draws, unidentified: dict[str, str]) -> None:
+    model, visits = study.model, study.model.visits
+    labels = {name: distinct(visits[name]) for name in _TEXTS}
+    header = {
+        "format": _FORMAT_VERSION,
+        "options": dataclasses.asdict(model.scheme.options),
+        "name": study.name,
+        "notes": study.notes,
+        "levels": model.covariates.levels,
+        "columns": list(visits.columns),
+        "labels": labels,
+        "method": draws.method,
+        "stats": list(draws.stats),
+        "unidentified": unidentified,
+    }
+    columns = [coded(visits[name], labels[name]) if name in labels else visits[name].to_numpy() for name in visits]
+    named = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "positions": draws.positions}
+    np.savez(path, *columns, **named, rows=visits.index.to_numpy(), **draws.stats)
+
+
+def read(folder: pathlib.Path) -> tuple[Study, Draws, dict[str, str]]:
+    import pandas as pd
+
+    path = folder / FILE if folder.is_dir() else folder
+    if not path.exists():
+        raise ValueError(f"there is no {path}; give a folder written by a study's save, or by mjp-jax fit")
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].tobytes())
+        version = header["format"]
+    except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is damaged or is no study ({error}); restore it, or fit again") from error
+    if version != _FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}, and this mjp_jax reads {_FORMAT_VERSION}; upgrade it")
+    columns = {name: arrays[f"arr_{place}"] for place, name in enumerate(header["columns"])}
+    columns |= {name: np.array(labels, object)[columns[name]] for name, labels in header["labels"].items()}
+    visits = pd.DataFrame(columns, pd.Index(arrays["rows"], name="row"))
+    model = MultiState(Scheme.parse(Options(**header["options"])), visits, header["levels"])
+    draws = Draws(arrays["positions"], {name: arrays[name] for name in header["stats"]}, header["method"])
+    return Study(model, header["name"], header["notes"]), draws, header["unidentified"]
