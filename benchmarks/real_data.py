@@ -1,21 +1,18 @@
 """Time to an answer on public data, on all cores.
 
-    python benchmarks/real_data.py DATA_FOLDER [cav] [eyam] [lv-paths] [lv-rates]
+    python benchmarks/real_data.py DATA_FOLDER [eyam] [lv-paths] [lv-rates]
 
-DATA_FOLDER holds cav.csv (R package msm) and lv_noise10.csv (LVnoise10 of the R package smfsb, with the columns time,
-prey and predator). `lv-rates` also runs the particle MCMC of jsmfsb, if that is installed.
+DATA_FOLDER holds lv_noise10.csv (LVnoise10 of the R package smfsb, with the columns time, prey and predator).
+`lv-rates` also runs the particle MCMC of jsmfsb, if that is installed.
 """
 
 import importlib.util
 import pathlib
-import subprocess
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from workloads import backend, timed
 
 import mjp_jax as mjp
@@ -23,19 +20,6 @@ from mjp_jax._cli.main import use_all_cores
 from mjp_jax._results.diagnostics import ess
 
 LV_RATES = np.array([1, 0.005, 0.6])
-
-
-def cav(folder):
-    with tempfile.TemporaryDirectory() as out:
-        columns = ["--subject", "PTNUM", "--time", "years", "--state", "state"]
-        model = ["--transitions", "1:2,1:4,2:1,2:3,2:4,3:2,3:4", "--exact-entry", "4"]
-        command = [sys.executable, "-m", "mjp_jax", "fit", folder / "cav.csv", *columns, *model, "--out", out]
-        _, seconds = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
-        rates = pd.read_csv(f"{out}/summary.csv", index_col=0).filter(like="rate", axis=0)
-    print(
-        f"cav: {seconds:.0f} s for the whole command; least ESS {rates.ess.min():.0f}, largest R-hat "
-        f"{rates.rhat.max():.4f}"
-    )
 
 
 def report_rates(name, post, seconds):
@@ -124,7 +108,7 @@ def lv_rates(folder):
 
 
 if __name__ == "__main__":
-    parts = {"cav": cav, "eyam": eyam, "lv-paths": lv_paths, "lv-rates": lv_rates}
+    parts = {"eyam": eyam, "lv-paths": lv_paths, "lv-rates": lv_rates}
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     use_all_cores()

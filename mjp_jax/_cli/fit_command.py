@@ -42,7 +42,7 @@ def _check_predictions(options: argparse.Namespace, model: MultiState, settings:
     )
     if options.predict_subject:
         SubjectRequest.read(model, options.predict_subject, options.predict)
-    numbers = _NUMBERS_A_PAIR * model.scheme.links.size * len(request.horizons)
+    numbers = _NUMBERS_A_PAIR * model.scheme.links.size * len(request.horizons) * settings.chains * settings.draws
     settings.check_room(numbers, "the predictions", "give fewer horizons or draws")
     covariates, scenario = model.covariates, request.scenario
     start = options.predict_from or ("time 0" if covariates.date_unit is None else "the table's first date")

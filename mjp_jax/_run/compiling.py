@@ -8,21 +8,27 @@ from typing import cast
 import equinox as eqx
 import jax
 
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older CPU code generator, where it is still there, takes about half the time, for slower code.
+BRIEF = ("xla_cpu_use_fusion_emitters", False)
+# XLA hands sums to a library, which is several times slower over a short axis.
+OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
+
+Option = tuple[str, bool | str]
 
 
 @functools.cache
-def _has_older_generator() -> bool:
+def _is_known(option: Option) -> bool:
     with contextlib.suppress(jax.errors.JaxRuntimeError):
-        return jax.default_backend() == "cpu" and bool(jax.jit(lambda: (), compiler_options=_OPTIONS).lower().compile())
+        probe = jax.jit(lambda: (), compiler_options=dict([option]))
+        return jax.default_backend() == "cpu" and bool(probe.lower().compile())
     return False
 
 
-def brief_options() -> dict[str, bool] | None:
-    """XLA's older CPU code generator, where it is still there, takes about half the time, for slower code."""
-    return _OPTIONS if _has_older_generator() else None
+def compiler_options(*wanted: Option) -> dict[str, bool | str] | None:
+    """Those that this version of XLA has, on a CPU."""
+    return dict(filter(_is_known, wanted)) or None
 
 
 @functools.cache
 def jitted(function: Callable, *, brief: bool) -> Callable:
-    return cast(Callable, eqx.filter_jit)(function, compiler_options=brief_options() if brief else None)
+    return cast(Callable, eqx.filter_jit)(function, compiler_options=compiler_options(BRIEF) if brief else None)

@@ -37,7 +37,7 @@ def fit_read_study(study: Study, settings: run.Settings) -> FittedStudy:
         warn(f"{trouble}; run more warm-up and draws, or give firmer priors or a simpler model")
     if (share := draws.stats["diverging"].mean()) > _DIVERGENT_SHARE:
         warn(f"{share:.1%} of transitions diverged, so tails may be missed; give firmer priors or more warm-up")
-    return FittedStudy(study, draws, unidentified(study, draws.positions))
+    return FittedStudy(study, draws, unidentified(study.model, draws.positions))
 
 
 def fit_study(

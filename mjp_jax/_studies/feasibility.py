@@ -42,7 +42,7 @@ def _check_bounded(model: MultiState, possible: Bool[np.ndarray, "point phase"])
     steady = possible[np.flatnonzero(held) - 1].any(0) @ scheme.membership
     unseen = unseen_moves(scheme)[1] & ~(steady[scheme.state_of, None] & scheme.changes_state)
     on_cycle = ((unseen & scheme.changes_state).T & closure(unseen)).any(1) @ scheme.membership
-    if (recurrent := scheme.stated[points.code[points.jumps]].any(0) & on_cycle).any():
+    if (recurrent := scheme.stated[points.code[points.jumps & ~held]].any(0) & on_cycle).any():
         state = scheme.states[recurrent.argmax()]
         option = "--exact-entry" if recurrent.argmax() in scheme.entries else "--kind"
         raise ValueError(

@@ -52,6 +52,10 @@ def panels(count: int, columns: int, height: float, figure: Figure | None = None
 
 def traces(scalars: dict[str, np.ndarray]) -> Figure:
     figure, axes = panels(min(len(scalars), _MOST_TRACES), 3, 1.8)
+    # Fixed margins, in inches, since finding them would draw every panel twice.
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.8 / width, 0.5 / height, 1 - 0.15 / width, 1 - 0.3 / height, 0.25, 0.8)
     for ax, (name, draws) in zip(axes, scalars.items(), strict=False):
         plot.trace(draws, ax=ax).set_title(plot._plain(name), fontsize="medium")
     return figure

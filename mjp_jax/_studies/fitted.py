@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVE_TIMES = 61
+_ROUNDING = 1e-11  # of a prediction
 _MOST_LOG_LIKELIHOODS = 2**29  # 4 GiB
 
 
@@ -125,7 +126,7 @@ class FittedStudy:
             reach: groups of states, such as ["3,4"], for more rows of `reached` and `time_until`.
         """
         request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
-        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)))
+        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)), _ROUNDING)
 
     def predict_draws(
         self,
@@ -146,7 +147,7 @@ class FittedStudy:
     def predict_subject(self, subjects: Listed, horizons: Listed) -> pd.DataFrame:
         """Where one or more subjects will be, given all their rows, at horizons after their last visits."""
         request = predictions.SubjectRequest.read(self._model, subjects, horizons)
-        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)))
+        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)), _ROUNDING)
 
     def prevalence(self, times: Listed = None) -> pd.DataFrame:
         """The numbers followed, observed and expected in each state, at times since each subject's first visit."""

@@ -1,36 +1,48 @@
 """Finds the parameters whose posterior is, in whole or on one side, only their prior."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .study import Study
+from .multistate import MultiState
 
 _KEPT_VARIANCE = 0.5  # of the prior's, above which a combination of parameters counts as not learned
-_FAR, _LEAST_LOSS = 12.0, 0.5  # a shift of a parameter; and the log likelihood lost by it, if the data object
-_LEAST_DRAWS_A_PARAMETER = 10
+_EDGES = np.array([0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
+_LEVEL = 0.65  # of the likelihood's greatest height, above which its tail counts as level
+_LEAST_DRAWS, _LEAST_DRAWS_A_PARAMETER = 400, 10
+
+Sample = Float[np.ndarray, "draw size"]
 
 
-def unidentified(study: Study, positions: Float[np.ndarray, "chain draw size"]) -> dict[str, str]:
-    """By name, what the data leave open."""
-    model, size = study.model, positions.shape[-1]
-    draws, found = positions.reshape(-1, size), {}
+def _level_tails(scores: Sample) -> Bool[np.ndarray, "2 size"]:
+    """As for the rate of a jump that nobody made. In each band of draws, the likelihood is posterior over prior."""
+    from scipy.special import ndtr
 
-    # Such as the rate of a jump that nobody made: the data bound it from above, and the prior from below.
-    sample = draws[:: -(-len(draws) // 200)]
-    best = sample[study.density.values(sample).argmax()]
-    shifted = best + _FAR * np.concatenate([np.zeros((1, size)), -np.eye(size), np.eye(size)])
-    weights = study.timeline.arrays.weights
-    heights = study.density.from_terms(shifted, lambda terms: terms[:, weights > 0] @ weights[weights > 0])
-    below, above = (heights[1:] > heights[0] - _LEAST_LOSS).reshape(2, size)
-    for place in np.flatnonzero(below != above):
-        found[place] = f"they give it no {'lower' if below[place] else 'upper'} bound"
+    by_prior = np.diff(ndtr(np.quantile(scores, _EDGES, 0)), axis=0, prepend=0, append=1)
+    heights = np.diff(_EDGES, prepend=0, append=1)[:, None] / np.maximum(by_prior, 1e-300)
+    return heights[[0, -1]] > _LEVEL * heights.max(0)
 
-    # Such as two rates of which only the sum is seen.
-    vague = below & above
-    if len(draws) >= _LEAST_DRAWS_A_PARAMETER * size:
-        root = np.linalg.cholesky(model.priors.moments()[1])
-        kept, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.linalg.solve(root, draws.T))))
-        variances = (root @ axes) ** 2 * kept
-        vague |= variances[:, kept > _KEPT_VARIANCE].sum(1) > variances.sum(1) / 2
-    found |= dict.fromkeys(np.flatnonzero(vague), "they add little to its prior")
-    return {name: found[place] for place in sorted(found) for name in model.names[place]}
+
+def _vague(draws: Sample, prior_covariance: Float[np.ndarray, "size size"]) -> Bool[np.ndarray, " size"]:
+    """As for two rates of which only the sum is seen: their variance is mostly in an unlearned combination."""
+    root = np.linalg.cholesky(prior_covariance)
+    kept, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.linalg.solve(root, draws.T))))
+    variances = (root @ axes) ** 2 * kept
+    return variances[:, kept > _KEPT_VARIANCE].sum(1) > variances.sum(1) / 2
+
+
+def unidentified(model: MultiState, positions: Float[np.ndarray, "chain draw size"]) -> dict[str, str]:
+    """By name, what the data leave open. Too few draws tell nothing."""
+    draws, (mean, covariance) = positions.reshape(-1, positions.shape[-1]), model.priors.moments()
+    if len(draws) < max(_LEAST_DRAWS, _LEAST_DRAWS_A_PARAMETER * len(mean)):
+        return {}
+    below, above = _level_tails((draws - mean) / np.sqrt(np.diag(covariance)))
+    reasons = np.select(
+        [_vague(draws, covariance) | (below & above), below, above],
+        [
+            "they add little to its prior",
+            "its lower limit comes from the prior",
+            "its upper limit comes from the prior",
+        ],
+        "",
+    )
+    return {name: str(reason) for names, reason in zip(model.names, reasons, strict=True) if reason for name in names}

@@ -129,11 +129,13 @@ class Request:
         states = model.scheme.states
         groups = [[state] for state in range(len(states))]
         groups += [model.scheme.find_states(text, "--predict-reach") for text in repeated(reach)]
+        if any(len(set(group)) < 2 for group in groups[len(states) :]):
+            raise ValueError("--predict-reach needs two or more states together, such as 3,4")
         return Request(
             read_horizons(horizons),
             Scenario.read(model, covariates, start),
             number(discount, "--discount", least=0),
-            {" or ".join(states[state] for state in group): group for group in groups if group},
+            {" or ".join(states[state] for state in group): group for group in groups},
         )
 
     def answer(self, model: MultiState, positions: Positions) -> Quantities:

@@ -39,11 +39,14 @@ def scalars(quantities: Quantities) -> dict[str, np.ndarray]:
     return found
 
 
-def summary_of(rows: dict[str, np.ndarray]) -> pd.DataFrame:
+def summary_of(rows: dict[str, np.ndarray], rounding: float = 0.0) -> pd.DataFrame:
+    """A row is a constant if it varies by no more than this share of itself."""
     draws = np.stack(list(rows.values()), -1)
-    endless = np.isposinf(draws).all((0, 1))
-    summary = summarise(np.where(endless, 0, draws), list(rows))[_COLUMNS].rename_axis("parameter")
-    summary.loc[endless, ["mean", "q2.5", "q50", "q97.5"]] = np.inf
+    low, high = draws.min((0, 1)), draws.max((0, 1))
+    constant = (low == high) | (low >= high * (1 - rounding)) & (low > 0)
+    summary = summarise(np.where(constant, 0, draws), list(rows))[_COLUMNS].rename_axis("parameter")
+    for name in ("mean", "q2.5", "q50", "q97.5"):
+        summary.loc[constant, name] = high[constant]
     return summary
 
 

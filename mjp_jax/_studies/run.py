@@ -23,12 +23,14 @@ from .._spec.models import MJP
 from .multistate import MultiState
 from .sampling import chains
 from .sampling.modes import find_modes
-from .sampling.shape import Shape
+from .sampling.shape import Proposal, Shape
 from .study import Study
 
 _CHUNK_SECONDS = 1.5
 _FUNCTION = "fit_study"
-_RANDOM_STARTS, _COPIES_OF_DRAWS = 5, 8
+_RANDOM_STARTS = 5
+_COPIES = 6  # of the draws, or of a step's matrix, that are in memory at once
+_BLANK = Proposal._make([Shape._make([0] * len(Shape._fields)), 0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Settings:
         if not isinstance(self.memory_limit, numbers.Real) or not float(self.memory_limit) > 0:
             raise ValueError("memory_limit (in bytes) must be a positive number")
 
-    def check_room(self, numbers_a_draw: int, what: str, remedy: str) -> None:
-        if (needed := 8 * numbers_a_draw * self.chains * self.draws) > self.memory_limit:
+    def check_room(self, count: int, what: str, remedy: str) -> None:
+        if (needed := 8 * count) > self.memory_limit:
             raise ValueError(
                 f"{what} would need about {needed / 2**30:.3g} GiB of memory, over the limit of "
                 f"{self.memory_limit / 2**30:.3g} GiB; {remedy}, or raise memory_limit (in bytes)"
@@ -86,7 +88,7 @@ def _set_up(study: Study, settings: Settings) -> chains.State:
     prior_sds = np.sqrt(np.diag(model.priors.moments()[1]))
     # Where no row names a state, modes of one height differ only in what the states are called.
     modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=(model.points.code < 0).all())
-    return chains.set_up(study.density, modes, settings.chains, random)
+    return chains.set_up(study.density, modes, prior_sds, settings.chains, random)
 
 
 def _fingerprint(study: Study, settings: Settings) -> Fingerprint:
@@ -175,7 +177,10 @@ def _finish_with_paths(study: Study, settings: Settings) -> Draws:
 
 
 def draw(study: Study, settings: Settings) -> Draws:
-    settings.check_room(_COPIES_OF_DRAWS * len(study.model.names), "the draws", "keep fewer")
+    settings.check_room(_COPIES * len(study.model.names) * settings.chains * settings.draws, "the draws", "keep fewer")
+    arrays = study.timeline.arrays
+    count = _COPIES * (4 * len(arrays.gap) + arrays.slots.start.size) * study.model.scheme.links.size
+    settings.check_room(count, "the likelihood", "round the times and covariates, so that more rows are alike")
     if settings.checkpoint is None:
         return _advance(study, settings, _set_up(study, settings), 0, MemoryStore(settings.draws))
     if settings.is_of_paths():
@@ -186,7 +191,7 @@ def draw(study: Study, settings: Settings) -> Draws:
         fingerprint = _fingerprint(study, settings)
         store.check(fingerprint)
         if (snapshot := store.snapshot()) is not None:
-            blank = chains.State._make([0] * len(chains.State._fields))._replace(shapes=Shape._make([0] * 5))
+            blank = chains.State._make([0] * len(chains.State._fields))._replace(proposal=_BLANK)
             return _advance(study, settings, snapshot.restore(blank), snapshot.iteration, store)
         state = _set_up(study, settings)
         store.begin(fingerprint, _description(study.model, state.method))

@@ -1,36 +1,36 @@
 """The `mjp-jax` command."""
 
+import os
 import subprocess
 import sys
-import types
 
 import arviz
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import shared_file
 from matplotlib.image import imread
-from reference import generator, indicator, solve
+from scipy import stats
+from study_tools import histories, read_study
 
 import mjp_jax as mjp
+from mjp_jax._cli.cache import keep_compiled_code
 from mjp_jax._cli.main import main
-from mjp_jax._files.visits import read
-from mjp_jax._studies import outputs, study
-from mjp_jax._studies.multistate import MultiState
-from mjp_jax._studies.outputs import FILES
-from mjp_jax._studies.scheme import Scheme
+from mjp_jax._studies import outputs, results, run
+from mjp_jax._studies.results import FILES, PREDICTION_FILES
 
 COLUMNS = ["--subject", "id", "--time", "t", "--state", "s"]
 
 
-def command(*arguments):
+def command(*arguments, env=None):
     return subprocess.run(
-        [sys.executable, "-m", "mjp_jax", *map(str, arguments)], capture_output=True, text=True, timeout=900
+        [sys.executable, "-m", "mjp_jax", *map(str, arguments)], capture_output=True, text=True, timeout=900, env=env
     )
 
 
-def test_exact_times_with_awkward_labels(tmp_path):
+def test_exact_times_with_awkward_labels(tmp_path, capsys):
     random, rows, events, exposure = np.random.default_rng(0), ["id,t,s"], 0, 0.0
     for subject in range(150):
         wait = random.exponential(200)
@@ -47,13 +47,19 @@ def test_exact_times_with_awkward_labels(tmp_path):
         "--transitions",
         "$\\well$:@dead",
         "--exact-times",
+        "--predict=100",
+        "--predict-subject==cmd0",
         "--out",
         tmp_path / "out",
     ]
-    result = command(*arguments)
+    environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    environment |= dict.fromkeys(["XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path))
+    result = command(*arguments, env=environment)
     assert (result.returncode, result.stderr) == (0, "")
+    assert any((tmp_path / "mjp-jax").iterdir())
+    assert "not identified" not in result.stdout
     assert "prior: log rate" in result.stdout
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(FILES)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(FILES + PREDICTION_FILES)
 
     summary = pd.read_csv(tmp_path / "out" / "summary.csv")
     assert list(summary.columns) == ["parameter", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "rhat"]
@@ -67,98 +73,40 @@ def test_exact_times_with_awkward_labels(tmp_path):
     draws = arviz.from_netcdf(tmp_path / "out" / "draws.nc").posterior
     assert float(draws["rate"].sel(transition="$\\well$:@dead").mean()) == pytest.approx(rate["mean"], rel=1e-4)
 
-    again = command(*arguments)
-    assert again.returncode == 1
-    assert "--overwrite" in again.stderr
+    predictions = pd.read_csv(tmp_path / "out" / "predictions.csv", index_col=0)
+    assert list(predictions.columns) == list(summary.columns[1:])
+    alive = predictions.loc["probability[$\\well$:$\\well$][100]"]
+    assert alive["q2.5"] == pytest.approx(np.exp(-100 * stats.gamma.ppf(0.975, events) / exposure), abs=0.01)
+    assert predictions["mean"]["subject_probability[=cmd0:@dead][100]"] == 1
+    loo = arviz.loo(arviz.from_netcdf(tmp_path / "out" / "draws.nc"))
+    assert loo.elpd_loo == pytest.approx(events * np.log(events / exposure) - events - 1, abs=0.3)
+
+    assert main(list(map(str, arguments))) == 1
+    assert "--overwrite" in capsys.readouterr().err
 
 
-def test_the_command_s_likelihood_with_covariates_mistakes_sets_and_deaths():
-    frame = pd.DataFrame(
-        {
-            "id": list("aaaabbb"),
-            "t": [1, 2, 3.5, 4, 0, 1, 2],
-            "s": [1, 2, 9, 3, 9, 1, 2],
-            "x": [50, 51, 51, 99, 70, 70, 70],
-        }
+@pytest.mark.skipif(os.name != "posix", reason="of POSIX permissions")
+def test_a_cache_that_others_can_write_to_or_that_cannot_be_made_is_not_used(tmp_path, monkeypatch):
+    settings = {}
+    monkeypatch.setattr(
+        type(jax.config), "values", {"jax_enable_compilation_cache": True, "jax_compilation_cache_dir": None}
     )
-    scheme = Scheme.parse("1:2,2:3,1:3", "1:2,2:1", "3", ["9=1,2"], False)
-    model = MultiState(scheme, read(frame, ["id", "t", "s", "x"], scheme.labels)[0])
-    params = {
-        "rate": np.array([0.1, -0.2, 0.3]),
-        "effect": np.array([[0.5, -1.0, 0.2]]),
-        "mistake": np.array([-1.0, -2.0]),
-    }
-    shown = {name: draws for name, (_, draws) in model.quantities(params).items()}
-
-    def rates(x):
-        matrix = np.zeros((3, 3))
-        matrix[[0, 1, 0], [1, 2, 2]] = shown["rate"] * shown["hazard_ratio"][:, 0] ** (x - model.centres[0])
-        return matrix
-
-    up, down = shown["misclassification"]
-    seen_1, seen_2 = np.array([1 - up, down, 0]), np.array([up, 1 - down, 0])
-    factors = [(1, seen_2), (2.5, indicator([0, 1], 3)), (3, rates(51) * indicator([2], 3))]
-    first = solve([1, 0, 0], lambda t: generator(rates(50 if t < 1 else 51)), factors, 3)
-    second = solve([0.5, 0.5, 0], generator(rates(70)), [(1, seen_1), (2, seen_2)], 2)
-    value = mjp.marginal_log_likelihood(*model.build(params), model.t_max, t_min=model.t_min)
-    assert value == pytest.approx(first.log_likelihood + second.log_likelihood, abs=1e-4)
-    np.testing.assert_allclose(shown["mean_sojourn"], 1 / rates(model.centres[0]).sum(1)[:2])
-
-    in_days = MultiState(scheme, read(frame.assign(t=365 * frame.t), ["id", "t", "s", "x"], scheme.labels)[0])
-    np.testing.assert_allclose(365 * in_days.quantities(params)["rate"][1], shown["rate"])
-
-
-def histories(*states):
-    """One subject for each string of states, seen at times 0, 1, ..."""
-    rows = [(subject, time, state) for subject, own in enumerate(states) for time, state in enumerate(own)]
-    return pd.DataFrame(rows, columns=["id", "t", "s"])
-
-
-def checked_model(frame, *options):
-    scheme = Scheme.parse(*options)
-    visits, table, _ = read(frame, list(frame.columns), scheme.labels)
-    scheme.check(visits, table)
-    return MultiState(scheme, visits), visits
-
-
-def log_likelihood(model, params):
-    return mjp.marginal_log_likelihood(*model.build(params), model.t_max, t_min=model.t_min)
-
-
-def test_deaths_of_unknown_cause():
-    frame = histories("19", "1199", "192", "139", "18", "182", "1282", "92")
-    model, _ = checked_model(frame, "1:2,1:3", "", "2,3", ["9=2,3", "8=1,2"], False)
-    params = {"rate": np.array([0.3, -0.4])}
-    a, b = model.quantities(params)["rate"][1]
-    stay = np.exp(-a - b)
-    either = stay + (1 - stay) * a / (a + b)
-    right = [stay * (a + b), stay**2 * (a + b), stay * a, stay * b, either, stay**2 * a, stay * a, 0.5]
-    assert log_likelihood(model, params) == pytest.approx(np.log(right).sum(), abs=1e-4)
-    assert "'9' is an exact entry into 2 or 3" in model.notes()[0]
-    assert "'8' is read as being in 1 or 2 at that visit" in model.notes()[1]
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    (tmp_path / "file").touch()
+    (tmp_path / "mjp-jax").mkdir()
+    (tmp_path / "mjp-jax").chmod(0o777)
+    for name, is_used in (("file", False), ("", False), ("new", True)):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / name))
+        keep_compiled_code()
+        assert ("jax_compilation_cache_dir" in settings) == is_used
 
 
 def test_exact_entries_whose_likelihood_is_bounded_are_allowed():
-    model, _ = checked_model(histories("123", "13"), "1:2,2:3", "", "2", [], False)
-    assert "'2' can be left" in model.notes()[0]
-    assert not checked_model(histories("1212"), "1:2,2:1", "", "2", [], True)[0].notes()
-    checked_model(histories("221"), "1:2,2:1", "", "2", [], False)
-
-
-def test_a_first_visit_that_can_be_mistaken():
-    states = ["211", "123", "92", "2"]
-    model, _ = checked_model(histories(*states), "1:2,2:3", "1:2,2:1", "", ["9=1,2"], False, True)
-    params = {"rate": np.array([0.1, -0.2]), "mistake": np.array([-1.0, -2.0]), "initial": np.array([-0.7])}
-    shown = {name: draws for name, (_, draws) in model.quantities(params).items()}
-    (up, down), matrix = shown["misclassification"], generator(np.diag(shown["rate"], 1))
-    seen = {"1": [1 - up, down, 0], "2": [up, 1 - down, 0], "3": [0, 0, 1], "9": [1, 1, 0]}
-    initial = [*shown["initial_probability"], 0]
-    right = [solve(initial, matrix, list(enumerate(map(seen.get, own))), len(own)).log_likelihood for own in states]
-    assert log_likelihood(model, params) == pytest.approx(sum(right), abs=1e-4)
-    assert model.notes() == ["nobody starts in '3', since no first row can stem from there"]
-    assert "states 1, 2 ~ Dirichlet(1)" in model.describe_priors()[-1]
-    # A uniform probability has logistic log odds.
-    assert model.log_prior({"initial": params["initial"]}) == pytest.approx(jax.scipy.stats.logistic.logpdf(-0.7))
+    assert "'2' can be left" in read_study(histories("123", "13"), "1:2,2:3", exact_entry=2).notes[0]
+    assert not read_study(histories("1212"), "1:2,2:1", exact_entry=2, exact_times=True).notes
+    assert "the second is read as a visit" in read_study(histories("1212"), "1:2,2:1", all_entries=2).notes[0]
+    read_study(histories("12"), "1:2,2:3,3:2", exact_times=True)
+    read_study(histories("221"), "1:2,2:1", exact_entry=2)
 
 
 class Enough(Exception):
@@ -166,11 +114,10 @@ class Enough(Exception):
 
 
 def test_notes_come_before_the_fit(tmp_path, capsys, monkeypatch):
-    def stop(*_, init, **__):
-        assert set(init) == {"rate", "mistake"}  # checkpoints depend on this
+    def stop(*_):
         raise Enough
 
-    monkeypatch.setattr(study, "fit", stop)
+    monkeypatch.setattr(run, "draw", stop)
     histories("12", "1x1", "1y2").to_csv(tmp_path / "in.csv", index=False)
     options = ["--transitions", "1:2", "--misclassify", "1:2", "--missing", "x,z", "--missing", "S=y"]
     with pytest.raises(Enough):
@@ -182,20 +129,20 @@ def test_notes_come_before_the_fit(tmp_path, capsys, monkeypatch):
 
 def test_hazard_ratios_of_covariates_with_huge_and_tiny_values(tmp_path, monkeypatch):
     frame = histories("12", "11").assign(x=[0, 0, 3e8, 3e8], y=[0, 0, 2e-6, 2e-6])
-    model, visits = checked_model(frame, "1:2", "", "", [], False)
-    effect = np.random.default_rng(0).normal(0.6, 0.1, (2, 100, 2, 1)).astype(np.float32)
-    posterior = types.SimpleNamespace(
-        params={"rate": effect[:, :, 0], "effect": effect}, sampler_stats={}, state_probabilities=lambda: np.eye(4, 2)
-    )
-    monkeypatch.setattr(outputs, "_subjects", lambda *_: outputs.Figure())
+    study = read_study(frame, "1:2", covariates="x,y")
+    effect = np.random.default_rng(0).normal(0.6, 0.1, (2, 100, 3))
+    fitted = mjp.FittedStudy(study, run.Draws(effect, {}, ""), {})
+    monkeypatch.setattr(results, "save_figure", lambda *_: None)
+    monkeypatch.setattr(results, "_MOST_LOG_LIKELIHOODS", 0)
     with pytest.warns(UserWarning, match=r"hazard_ratio\[1:2\]\[y\] overflows"):
-        summary, rescaled = outputs.write_results(tmp_path, model, visits, posterior)
-    name, logs = "hazard_ratio[1:2][x]", effect[:, :, 0, 0].astype(float) / 3e8
+        fitted.save(tmp_path)
+    summary, rescaled = fitted.summary(), fitted._summaries[1][1:3]
+    name, logs = "hazard_ratio[1:2][x]", effect[:, :, 1] / 3e8
     written = pd.read_csv(tmp_path / "summary.csv", index_col=0).loc[name]
     printed = outputs.format_summary(summary.loc[[name]]).splitlines()[1].split()[1]
     assert np.log([written["mean"], float(printed)]) / logs.mean() == pytest.approx(1, rel=0.005)
     assert written.ess > 50
-    draws = arviz.from_netcdf(tmp_path / "draws.nc").posterior["hazard_ratio"]
+    draws = xr.load_dataset(tmp_path / "draws.nc", group="posterior")["hazard_ratio"]
     np.testing.assert_allclose(np.log(draws[:, :, 0, 0]), logs, rtol=1e-5)
     assert rescaled.index.tolist() == ["hazard_ratio[1:2][x, per 1e+08]", "hazard_ratio[1:2][y, per 1e-06]"]
     assert rescaled["mean"].iloc[0] == pytest.approx(np.exp(1e8 * logs).mean())
@@ -222,6 +169,43 @@ def test_a_fit_finds_the_initial_law(tmp_path):
         assert abs(summary["mean"][name] - value) < 3.5 * summary.sd[name] < 0.1, name
 
 
+GOOD = "1,0,1,0\n1,1,2,1\n1,2,3,1"
+BAD_OPTIONS = {
+    "--effect x": "write it as in --effect sex=1:2,2:3",
+    "--effect x=1:3": "'1:3', which is not in --transitions",
+    "--effect age=1:2": "there is no column 'age'",
+    "--equal-effects x=1:2": "two or more transitions",
+    "--equal-rates 1:2": "two or more transitions",
+    "--equal-rates 1:2,2:3 --fixed-rate 1:2=1,2:3=2": "two values to one rate",
+    "--equal-rates 1:2,2:3 --fixed-rate 1:2=1": "nothing to learn",
+    "--equal-rates 1:2,2:3 --phases 1=2": "--phases has no single rate",
+    "--fixed-rate 1:2=-1": "at least 0",
+    "--reference x=1": "not a covariate",
+    "--periods 7": "nobody is followed in the period 'from 7'",
+    "--periods soon": "--periods has 'soon'",
+    "--phases 3=2": "never left",
+    "--phases 1=many": "give 1 to 8",
+    "--prior rate=0.1": "write it as in",
+    "--prior rate[1:3]=gamma(1,1)": "not a free parameter",
+    "--prior rate=beta(1,1)": "one of between, lognormal, gamma",
+    "--prior rate=between(2,1)": "LOW < HIGH",
+    "--prior rate=gamma(1,0)": "must be positive",
+    "--equal-rates 1:2,2:3 --prior rate[1:2]=gamma(1,1) --prior rate[2:3]=gamma(2,1)": "given twice",
+    "--kind x --exact-times": "leave out either it or --kind",
+    "--verified x": "give --misclassify too",
+    "--all-entries 2 --misclassify 1:2": "cannot be misclassified",
+    "--predict=-1": "at least 0",
+    "--predict nan": "at least 0",
+    "--discount 0.03": "give --predict too",
+    "--predict 1 --predict-at x=1": "not among the covariates",
+    "--predict 1 --predict-subject 7": "there is no subject '7'",
+    "--predict 1 --predict-reach 4": "in no transition",
+    "--predict 1 --predict-reach 3": "two or more states",
+    "--memory-limit 1e-9": "raise --memory-limit",
+    "--sheet 2": "not a workbook",
+}
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
@@ -245,10 +229,23 @@ def test_a_fit_finds_the_initial_law(tmp_path):
         ("1,0,1\n1,0,9", ["--exact-entry", "2,3", "--state-set", "9=2,3"], "at the same time"),
         ("1,0,1\n1,1,2", ["--missing", "age=99"], "'age', which is not a column in use"),
         ("1,0,1\n1,1,2", ["--missing", "NA,3"], "'3' is both a state and a missing code"),
+        *((GOOD, options.split(), message) for options, message in BAD_OPTIONS.items()),
+        ("1,0,1,1\n1,1,2,2", ["--weights", "x"], "subject 1 (from row 2) has two weights"),
+        ("1,0,1,-1\n1,1,2,", ["--weights", "x"], "a negative weight"),
+        ("1,0,1,\n1,1,2,exact", ["--kind", "x"], "row 3: 'exact' in column 'x' is not understood"),
+        ("1,0,1,\n1,,2,jump", ["--kind", "x"], "row 3: an entry or a jump needs its subject, time and state"),
+        ("1,0,1,\n1,1,3,jump", ["--kind", "x"], "mark it an entry in --kind"),
+        ("1,0,1,\n1,1,2,entry", ["--kind", "x", "--transitions", "1:2,2:1"], "give --all-entries 2"),
+        ("1,0,1\n1,1,3", ["--all-entries", "2"], "add the entry's row"),
+        ("1,0,1\n1,,2\n1,2,1", ["--all-entries", "2"], "row 3: a time or a state is missing"),
+        ("1,0,1,1\n1,1,2,high", ["--marker", "x"], "'high' in column 'x' is not a number"),
+        ("1,0,1,1\n1,1,2,1", ["--marker", "x"], "fewer than two values"),
+        ("1,0,1,a\n1,1,2,b", ["--covariates", "x", "--reference", "x=c"], "give one of ['a', 'b']"),
     ],
 )
-def test_one_message_and_no_results(rows, options, message, tmp_path, capsys):
-    (tmp_path / "in.csv").write_text("id,t,s\n" + rows)
+def test_one_message_and_no_results(rows, options, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.delattr(run, "_set_up")  # so nothing can be compiled
+    (tmp_path / "in.csv").write_text("id,t,s,x\n" + rows)
     assert (
         main(
             [
@@ -333,6 +330,7 @@ def test_cav_agrees_with_msm(kind, tmp_path):
     )
     assert result.returncode == 0, result.stderr
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
+    assert summary.ess.min() > 1000
     for name, (estimate, *interval) in expected.items():
         row = summary.loc[name]
         # A quarter of a posterior sd, and four Monte Carlo errors of a median.

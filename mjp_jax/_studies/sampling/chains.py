@@ -11,9 +11,10 @@ from .modes import Mode
 from .shape import Proposal, Shape
 
 _PILOT_DRAWS, _PILOT_ROUNDS = 600, 4
-_CORRELATION_TIME = 1.25  # in sweeps, that the number of tries aims at
-_MOST_TRIES, _FEW_TRIES = 24, 3
-_MODE_SHARE = 0.1  # of proposals, that stay with the normals at the modes
+_CORRELATION_TIME = 1.1  # in sweeps, that the number of tries aims at
+_MOST_TRIES, _FEW_TRIES = 32, 5
+_MODE_SHARE, _TAIL_SHARE = 0.05, 0.2  # of proposals from the normal at the mode and from a tail, to 1 from the shape
+_DEEPEST_TAIL = 12.0  # in log density
 _ACCEPTANCE, _FIRST_STEP, _MOST_STEPS = 0.88, 0.4, 64
 _DURATIONS = (1.0, 3.0)  # of a trajectory; a standard normal is crossed in pi
 _REFITS = (0.2, 0.45, 0.8)  # as shares of warm-up
@@ -26,24 +27,15 @@ class State(NamedTuple):
 
     position: Float[np.ndarray, "chain size"]
     log_density: Float[np.ndarray, " chain"]
-    shapes: Shape  # stacked; the first is that of the trajectories
-    shares: Float[np.ndarray, " shape"]
+    proposal: Proposal  # whose first shape is that of the trajectories
     tries: np.ndarray  # independent proposals in a sweep
     step: np.ndarray  # of a trajectory; 0 if there is none
     history: Float[np.ndarray, "sweep chain size"]  # of warm-up, until it ends
 
     @property
-    def proposal(self) -> Proposal:
-        return Proposal([Shape._make(each) for each in zip(*self.shapes, strict=True)], self.shares)
-
-    @property
     def method(self) -> str:
         independent = f"Metropolis-Hastings with {int(self.tries)} independent proposal{'s' * int(self.tries > 1)}"
         return "Hamiltonian Monte Carlo and " * int(self.step > 0) + independent + " a draw"
-
-
-def _stacked(shapes: list[Shape]) -> Shape:
-    return Shape._make(map(np.array, zip(*shapes, strict=True)))
 
 
 class _Pilot(NamedTuple):
@@ -73,27 +65,45 @@ class _Pilot(NamedTuple):
         return 1 + int((((1 + staying) / (1 - staying)) @ weights > _CORRELATION_TIME).sum())
 
 
-def set_up(density: Density, modes: list[Mode], chains: int, random: np.random.Generator) -> State:
-    masses = np.array([mode.log_mass for mode in modes])
-    shares = np.exp((masses - masses.max()) / 2)  # flattened, since a normal's mass is a rough guess
-    shapes, own = [modes[0].shape, *(mode.shape for mode in modes)], _MODE_SHARE if len(modes) == 1 else 0.5
-    first = Proposal(shapes, np.append(1 - own, own * shares / shares.sum()))
-    pilots = [_Pilot.of(density, first, random)]
-    while len(pilots) < _PILOT_ROUNDS and pilots[-1].tries() > _FEW_TRIES:
+def _long_tails(density: Density, mode: Mode, prior_sds: np.ndarray) -> list[tuple[int, float, float]]:
+    """A place, a centre and a scale for each side of a parameter on which the likelihood levels off.
+
+    A rate that may well be 0 has such a tail. No curvature shows it, and a chain that reached it would stay.
+    """
+    size, shape = density.size, mode.shape
+    shifts = np.tile(prior_sds, 2) * np.repeat([-1, 1], size)
+    places = np.tile(np.arange(size), 2)
+    heights = density.values(shape.centre + np.eye(size)[places] * shifts[:, None]) - mode.height
+    # Where the prior is not much wider than the posterior, the proposal's own tails reach that far.
+    long = (heights > -_DEEPEST_TAIL) & (heights > -((shifts / shape.scale[places]) ** 2) / 2 + 1)
+    centres = shape.centre[places] + shifts
+    return list(zip(places[long], centres[long], 0.75 * np.abs(shifts[long]), strict=True))
+
+
+def set_up(
+    density: Density, modes: list[Mode], prior_sds: np.ndarray, chains: int, random: np.random.Generator
+) -> State:
+    tails, masses = _long_tails(density, modes[0], prior_sds), np.array([mode.log_mass for mode in modes])
+    at_modes = np.exp((masses - masses.max()) / 2)  # flattened, since a normal's mass is a rough guess
+    at_modes *= (_MODE_SHARE if len(modes) == 1 else 1) / at_modes.sum()
+    shares = np.concatenate([[1], at_modes, np.full(len(tails), _TAIL_SHARE / math.sqrt(len(tails) or 1))])
+
+    def pilot(shape: Shape) -> _Pilot:
+        shapes = [shape, *(mode.shape for mode in modes), *(shape.freed(*tail) for tail in tails)]
+        return _Pilot.of(density, Proposal.of(shapes, shares), random)
+
+    pilots = [pilot(modes[0].shape)]
+    while len(pilots) < _PILOT_ROUNDS and (len(pilots) < 2 or max(each.tries() for each in pilots[-2:]) > _FEW_TRIES):
         # The heaviest weights are capped, or a few draws would decide the shape.
         capped = [np.minimum(each.weights, 1 / math.sqrt(len(each.weights))) for each in pilots]
         weights = np.concatenate([each * each.sum() / (each**2).sum() for each in capped])
-        shape = shapes[0].refitted(np.concatenate([each.positions for each in pilots]), weights, weights.sum())
-        pilots.append(_Pilot.of(density, first._replace(shapes=[shape, *shapes[1:]]), random))
-    # The last shape rests on the most draws. The best pilot may only have missed its tail.
-    last = pilots[-1]
-    tries = last.tries() if len(pilots) < _PILOT_ROUNDS else max(last.tries(), pilots[-2].tries())
+        positions = np.concatenate([each.positions for each in pilots])
+        pilots.append(pilot(modes[0].shape.refitted(positions, weights, weights.sum())))
+    last, tries = pilots[-1], max(each.tries() for each in pilots[-2:])  # one pilot may have missed a tail
     chosen = random.choice(len(last.weights), chains, p=np.sqrt(last.weights) / np.sqrt(last.weights).sum())
-    tuning = (1 + (len(modes) > 1), _FIRST_STEP) if tries > _MOST_TRIES else (tries, 0.0)
-    start, history = (last.positions[chosen], last.values[chosen]), np.zeros((0, chains, density.size))
-    return State(
-        *start, _stacked(last.proposal.shapes), first.shares, np.array(tuning[0]), np.array(tuning[1]), history
-    )
+    tries, step = (_FEW_TRIES, _FIRST_STEP) if tries > _MOST_TRIES else (tries, 0.0)
+    history = np.zeros((0, chains, density.size))
+    return State(last.positions[chosen], last.values[chosen], last.proposal, np.array(tries), np.array(step), history)
 
 
 def sweep(density: Density, state: State, tries: int, random: np.random.Generator) -> tuple[State, Stats]:
@@ -107,7 +117,7 @@ def sweep(density: Density, state: State, tries: int, random: np.random.Generato
     if state.step == 0:
         return state, {"acceptance_rate": acceptance, "diverging": np.zeros(chains, bool)}
     # Steps of several lengths get through narrow places, and trajectories of several lengths never go full circle.
-    shape, step = proposal.shapes[0], state.step * random.uniform(0.5, 1.2, chains)
+    shape, step = proposal.shapes.at(0), state.step * random.uniform(0.5, 1.2, chains)
     steps = np.minimum(np.ceil(random.uniform(*_DURATIONS, chains) / step), _MOST_STEPS).astype(int)
     momenta, log_uniforms = random.standard_normal((chains, size)), -random.standard_exponential(chains)
     moved = density.hamiltonian(shape, shape.standard(state.position), momenta, step, steps, log_uniforms)
@@ -123,8 +133,9 @@ def warm_up(density: Density, state: State, warmup: int, random: np.random.Gener
     history, refits = np.concatenate([state.history, state.position[None]]), [int(warmup * each) for each in _REFITS]
     since = len(history) - max(each for each in (0, *refits) if each < len(history))
     step = state.step * np.exp((stats["acceptance_rate"].mean() - _ACCEPTANCE) * 2 / (since + 2) ** 0.6)
-    shapes = state.proposal.shapes
+    shapes = [state.proposal.shapes.at(index) for index in range(len(state.proposal.shares))]
     if len(history) in refits and len(history) >= 10:
         recent = history[len(history) // 4 :].reshape(-1, density.size)
         shapes[0] = shapes[0].refitted(recent, np.ones(len(recent)), len(recent) / 3)
-    return state._replace(step=np.minimum(step, 1.0), shapes=_stacked(shapes), history=history[: len(history) % warmup])
+    proposal = Proposal.of(shapes, state.proposal.shares)
+    return state._replace(step=np.minimum(step, 1.0), proposal=proposal, history=history[: len(history) % warmup])

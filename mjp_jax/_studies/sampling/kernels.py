@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._run.compiling import brief_options
+from ..._run.compiling import BRIEF, OWN_SUMS, compiler_options
 from ..._run.cores import available_cores
 from .shape import Shape
 
@@ -123,7 +123,7 @@ class Density:
         with jax.enable_x64(True):
             with self._lock:
                 if name not in self._compiled:
-                    kernel = jax.jit(self._kernels[name], compiler_options=brief_options())
+                    kernel = jax.jit(self._kernels[name], compiler_options=compiler_options(BRIEF, OWN_SUMS))
                     self._compiled[name] = kernel.lower(self._data, *arguments).compile()
             return jax.tree.map(np.asarray, self._compiled[name](self._data, *arguments))
 

@@ -32,7 +32,8 @@ class Shape(NamedTuple):
     def position(self, standard: Vectors) -> tuple[Vectors, Float[HostOrTraced, "..."]]:
         """And the log of the Jacobian, without the constant of `root`."""
         xp = namespace(self, standard)
-        u = self.mean + (self.root * standard[..., None, :]).sum(-1)
+        turned = (self.root @ standard[..., None])[..., 0] if xp is np else (self.root * standard).sum(-1)
+        u = self.mean + turned
         radius = xp.sqrt(u**2 + 1)
         slopes = self.scale * (1 + self.bend * u / radius)
         return self.centre + self.scale * (u + self.bend * (radius - 1)), xp.log(slopes).sum(-1)
@@ -41,11 +42,22 @@ class Shape(NamedTuple):
         shifted, flatness = (positions - self.centre) / self.scale + self.bend, 1 - self.bend**2
         return (shifted - self.bend * np.sqrt(shifted**2 + flatness)) / flatness
 
-    def standard(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "count size"]:
-        return np.linalg.solve(self.root, (self._straightened(positions) - self.mean).T).T
+    def standard(self, positions: Vectors) -> Vectors:
+        return (np.linalg.inv(self.root) @ (self._straightened(positions) - self.mean)[..., None])[..., 0]
 
     def log_volume(self, standard: Vectors) -> Float[np.ndarray, "..."]:
-        return self.position(standard)[1] + np.log(np.diag(self.root)).sum()
+        return self.position(standard)[1] + np.log(np.einsum("...ii->...i", self.root)).sum(-1)
+
+    def at(self, index: int | np.ndarray | tuple) -> "Shape":
+        """Of shapes that are stacked along a first axis."""
+        return Shape._make(field[index] for field in self)
+
+    def freed(self, place: int, centre: float, scale: float) -> "Shape":
+        """With one coordinate that is independent of the others, and has this centre and scale."""
+        own = np.arange(len(self.centre)) == place
+        covariance = np.where(own | own[:, None], np.diag(own), self.root @ self.root.T)
+        fields = (np.where(own, new, old) for new, old in zip((centre, scale, 0, 0), self[:4], strict=True))
+        return Shape._make([*fields, np.linalg.cholesky(covariance)])
 
     def refitted(self, positions: Float[np.ndarray, "count size"], weights: np.ndarray, worth: float) -> "Shape":
         """To weighted draws that are `worth` so many independent ones. The fewer, the closer it stays to this shape."""
@@ -77,24 +89,25 @@ class Shape(NamedTuple):
 class Proposal(NamedTuple):
     """A mixture of shapes, with the heavy tails of Student's t in place of the normal's."""
 
-    shapes: list[Shape]
+    shapes: Shape  # stacked
     shares: Float[np.ndarray, " shape"]
+
+    @staticmethod
+    def of(shapes: list[Shape], shares: np.ndarray) -> "Proposal":
+        return Proposal(Shape._make(map(np.array, zip(*shapes, strict=True))), shares / shares.sum())
 
     @property
     def _freedom(self) -> float:
-        return 4 + len(self.shapes[0].centre) / 3
+        return 4 + self.shapes.centre.shape[1] / 3
 
     def draw(self, random: np.random.Generator, count: int) -> Float[np.ndarray, "count size"]:
         radius = np.sqrt(self._freedom / random.chisquare(self._freedom, (count, 1)))
-        standard = radius * random.standard_normal((count, len(self.shapes[0].centre)))
-        chosen = random.choice(len(self.shapes), count, p=self.shares)
-        return np.array([shape.position(standard)[0] for shape in self.shapes])[chosen, np.arange(count)]
+        standard = radius * random.standard_normal((count, self.shapes.centre.shape[1]))
+        return self.shapes.at(random.choice(len(self.shares), count, p=self.shares)).position(standard)[0]
 
     def log_density(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, " count"]:
         """Up to a constant that depends only on the size."""
-        power, logs = (self._freedom + positions.shape[1]) / 2, []
-        for shape, share in zip(self.shapes, self.shares, strict=True):
-            standard = shape.standard(positions)
-            kernel = -power * np.log1p((standard**2).sum(1) / self._freedom)
-            logs.append(np.log(share) + kernel - shape.log_volume(standard))
-        return np.logaddexp.reduce(logs, 0)
+        shapes = self.shapes.at(np.s_[:, None])
+        standard, power = shapes.standard(positions), (self._freedom + positions.shape[1]) / 2
+        logs = -power * np.log1p((standard**2).sum(-1) / self._freedom) - shapes.log_volume(standard)
+        return np.logaddexp.reduce(np.log(self.shares)[:, None] + logs, 0)

@@ -1,0 +1,104 @@
+"""Saved studies and checkpoints, of this version and of released ones."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import ROOT
+from study_tools import COLUMNS, fitted_at, histories, read_study, somewhere
+
+import mjp_jax as mjp
+from mjp_jax._cli.main import main
+from mjp_jax._run.store import FolderStore
+from mjp_jax._studies import results, run
+from mjp_jax._studies.sampling import chains
+
+STORED = ROOT / "tests" / "data" / "format-1-command"
+STORED_CALL = COLUMNS | {"transitions": "1:2,2:3", "exact_entry": 3, "misclassify": "1:2,2:1", "state_set": "9=1,2"}
+
+
+def test_a_study_reopens(tmp_path, monkeypatch):
+    frame = histories("1123", "121").assign(t=lambda rows: [f"{2020 + t}-03-01" for t in rows.t], x=list("aabb=ab"))
+    study = read_study(frame, "1:2,2:1,2:3", effect="x=1:2", misclassify="1:2", periods="2021-06-01")
+    fitted = fitted_at(study, somewhere(study))
+    monkeypatch.setattr(results, "save_figure", lambda *_: None)
+    monkeypatch.setattr(results, "_MOST_LOG_LIKELIHOODS", 0)
+    fitted.save(tmp_path)
+    again = mjp.load_study(tmp_path)
+    for table in (lambda each: each.summary(), lambda each: each.state_probabilities(), lambda each: each.predict(3)):
+        pd.testing.assert_frame_equal(table(again), table(fitted), check_dtype=False, check_exact=True)
+    assert "log likelihoods are too many for draws.nc" in (tmp_path / "fit_notes.txt").read_text()
+    with pytest.raises(ValueError, match="exists already"):
+        again.save(tmp_path)
+
+    (tmp_path / "predictions.csv").write_text("of an earlier fit")
+    again.save(tmp_path, overwrite=True)
+    assert not (tmp_path / "predictions.csv").exists()
+    (tmp_path / "study.npz").write_bytes((tmp_path / "study.npz").read_bytes()[:-100])
+    with pytest.raises(ValueError, match="damaged"):
+        mjp.load_study(tmp_path)
+    with pytest.raises(ValueError, match="there is no"):
+        mjp.load_study(tmp_path / "elsewhere")
+
+
+def test_a_study_saved_in_format_1_reopens():
+    right = pd.read_csv(STORED / "saved" / "summary.csv", index_col=0)
+    found = mjp.load_study(STORED / "saved").summary()
+    pd.testing.assert_frame_equal(found, right, rtol=1e-5, check_index_type=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("most_tries", [32, pytest.param(0, marks=pytest.mark.ci)], ids=["proposals", "trajectories"])
+def test_an_interrupted_run_resumes_to_the_same_draws(most_tries, tmp_path, monkeypatch):
+    monkeypatch.setattr(chains, "_MOST_TRIES", most_tries)
+    monkeypatch.setattr(run, "_CHUNK_SECONDS", 0)
+    study = read_study(histories("1112", "1221", "222"), "1:2,2:1")
+    settings = {"seed": 1, "chains": 2, "draws": 8, "warmup": 14, "memory_limit": 2**30, "progress": False}
+    unbroken, stored = (
+        run.draw(study, run.Settings(**settings, checkpoint=None)),
+        run.Settings(**settings, checkpoint=tmp_path),
+    )
+    commit = FolderStore.commit
+
+    def commit_and_stop(store, snapshot):
+        commit(store, snapshot)
+        if snapshot.iteration in (5, 17):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(FolderStore, "commit", commit_and_stop)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            run.draw(study, stored)
+    so_far = mjp.load(tmp_path)
+    np.testing.assert_array_equal(so_far.params["rate"], unbroken.positions[:, :3])
+    assert repr(so_far) == f"Posterior(2 chains of 3 draws, by {unbroken.method})"
+    np.testing.assert_array_equal(run.draw(study, stored).positions, unbroken.positions)
+    assert len(mjp.load(tmp_path).summary()) == 2
+    for other, what in (
+        (read_study(histories("1112", "1221", "221"), "1:2,2:1"), "data"),
+        (read_study(histories("1112", "1221", "222"), "1:2,2:1", prior="rate=gamma(1,1)"), "options"),
+    ):
+        with pytest.raises(ValueError, match=f"different {what}"):
+            run.draw(other, stored)
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore")
+def test_the_first_release_s_unfinished_command_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "checkpoint", tmp_path / "run")
+    stored = mjp.load(folder).params
+    options = [f"--{name.replace('_', '-')}={value}" for name, value in STORED_CALL.items()]
+    options += ["--covariates=x", "--draws=300", f"--checkpoint={folder}", f"--out={tmp_path}"]
+    assert main(["fit", str(STORED / "visits.csv"), *options]) == 0
+    resumed = mjp.load_study(tmp_path)
+    for name, draws in stored.items():
+        assert (draws.shape[1], resumed.params[name].shape[1]) == (10, 300)
+        np.testing.assert_array_equal(resumed.params[name][:, :10], draws)
+    assert xr.load_dataset(tmp_path / "draws.nc", group="posterior").mjp_jax_format == 1
+
+    # The two samplers share neither their likelihood nor their moves.
+    old, new = resumed.summary(), mjp.fit_study(STORED / "visits.csv", **STORED_CALL, covariates="x").summary()
+    error = 1.25 * np.sqrt(old.sd**2 / old.ess + new.sd**2 / new.ess)
+    assert (abs(old.q50 - new.q50) < 5 * error).all()
