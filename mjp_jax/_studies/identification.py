@@ -5,9 +5,9 @@ from jaxtyping import Bool, Float
 
 from .multistate import MultiState
 
-_KEPT_VARIANCE = 0.5  # of the prior's, above which a combination of parameters counts as not learned
+_KEPT_VARIANCE = 0.4  # of the prior's, above which a combination of parameters counts as not learned
 _EDGES = np.array([0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
-_LEVEL = 0.65  # of the likelihood's greatest height, above which its tail counts as level
+_LEVEL = 0.65  # of the likelihood's height at the nearer quartile, above which its tail counts as level
 _LEAST_DRAWS, _LEAST_DRAWS_A_PARAMETER = 400, 10
 
 Sample = Float[np.ndarray, "draw size"]
@@ -19,7 +19,7 @@ def _level_tails(scores: Sample) -> Bool[np.ndarray, "2 size"]:
 
     by_prior = np.diff(ndtr(np.quantile(scores, _EDGES, 0)), axis=0, prepend=0, append=1)
     heights = np.diff(_EDGES, prepend=0, append=1)[:, None] / np.maximum(by_prior, 1e-300)
-    return heights[[0, -1]] > _LEVEL * heights.max(0)
+    return heights[[0, -1]] > _LEVEL * heights[[2, -3]]
 
 
 def _vague(draws: Sample, prior_covariance: Float[np.ndarray, "size size"]) -> Bool[np.ndarray, " size"]:

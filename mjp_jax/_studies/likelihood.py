@@ -16,7 +16,7 @@ from . import matrices
 from .multistate import MultiState, Params
 from .timeline import CONTINUES, Arrays, Slots
 
-_MOST_JUMPS = 1e40  # expected in one gap; more are beyond the range of the matrix exponential
+_MOST_JUMPS = 1e35  # expected in one gap; more are beyond the range of the matrix exponential
 
 Laws = Float[HostOrTraced, "... phase lane"]
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.lanes import safe_log
 from .._spec.cohort import Cohort
@@ -15,21 +15,27 @@ from .points import HELD, WATCHED
 
 
 class _Held(Evidence):
-    """No jump happens between `since[k]` and `times[k]`, but for one that other evidence dates."""
+    """No jump happens between `since[k]` and `times[k]`, and one happens at `times[k]` if `jumps[k]`."""
 
     since: Float[np.ndarray, " rows"]
+    jumps: Bool[np.ndarray, " rows"]
 
-    def __init__(self, times: np.ndarray, since: np.ndarray, *, subjects: np.ndarray) -> None:
+    def __init__(self, times: np.ndarray, since: np.ndarray, jumps: np.ndarray, *, subjects: np.ndarray) -> None:
         self._set_times(times, subjects)
-        self.since = since
+        self.since, self.jumps = since, jumps
 
     def marks(self, setting: Setting) -> list[Marks]:
-        return [Marks(np.arange(len(self.since)), self.since, hold=1), self._marks(hold=-1)]
+        opening = Marks(np.arange(len(self.since)), self.since, hold=1)
+        return [opening, self._marks(forced=self.jumps), self._marks(hold=-1)]
 
 
 def _refuse_what_it_cannot_hold(model: MultiState) -> None:
     scheme, points = model.scheme, model.points
+    is_known = (points.code >= 0) & (points.code < len(scheme.states)) & ~points.mistakable
+    is_whole_path = (points.way[~points.first] == HELD).all()
     obstacles = {
+        "whole paths with a state that is not known": is_whole_path
+        and (~is_known & (points.first | points.jumps)).any(),
         "--weights": (model.weights != 1).any(),
         "--all-entries": (points.way == WATCHED).any(),
         "--phases together with exact jumps": scheme.is_phased.any() and (points.way == HELD).any(),
@@ -57,16 +63,18 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
     if scheme.options.exact_times and has_state.all():
         return evidence + item(ObservedPath, has_state, code)
 
-    visited = has_state & (~points.first | model.estimates_start) & ~points.jumps
+    held = (points.way == HELD) & (np.diff(points.time, prepend=np.inf) > 0)
+    entered = points.jumps & ~held
+    visited = has_state & (~points.first | model.estimates_start | np.roll(held, -1)) & ~entered
     is_set, stated = (code >= len(scheme.states)) | phased, scheme.stated[code]
     seen = visited & (code < len(scheme.states)) & (points.mistakable | ~np.isin(code, scheme.mistakes))
     noisy = seen & ("mistake" in params)
     evidence += [
         *item(InSet, visited & is_set & ~noisy, stated[:, scheme.state_of]),
-        *item(Entered, points.jumps & ~is_set, code),
-        *item(Entered, points.jumps & is_set, stated @ scheme.entrance),
+        *item(Entered, entered & ~is_set, code),
+        *item(Entered, entered & is_set, stated @ scheme.entrance),
         *item(Exact, visited & ~is_set & ~noisy, code),
-        *item(_Held, (points.way == HELD) & (np.diff(points.time, prepend=np.inf) > 0), np.roll(points.time, 1)),
+        *item(_Held, held, np.roll(points.time, 1), points.jumps[held]),
     ]
     log_confusion = safe_log(jnp.asarray(model.confusion(params))[scheme.state_of])
     return evidence + item(Noisy, noisy, code, lambda value, phase: log_confusion[phase, value])

@@ -226,7 +226,7 @@ BAD_OPTIONS = {
         ("1,0,3\n1,1,1", ["--misclassify", "2:1"], "or use --misclassify-first"),
         ("1,0,1\n1,1,2", ["--transitions", "1:2,2:3,3:1", "--exact-entry", "2"], "unbounded"),
         ("1,0,1\n1,1,9", ["--transitions", "1:2,2:1,1:3", "--exact-entry", "2,3", "--state-set", "9=2,3"], "unbounded"),
-        ("1,0,1\n1,0,9", ["--exact-entry", "2,3", "--state-set", "9=2,3"], "at the same time"),
+        ("1,0,1\n1,0,9\n2,0,1\n2,1,1", ["--exact-entry", "2,3", "--state-set", "9=2,3"], "at the same time"),
         ("1,0,1\n1,1,2", ["--missing", "age=99"], "'age', which is not a column in use"),
         ("1,0,1\n1,1,2", ["--missing", "NA,3"], "'3' is both a state and a missing code"),
         *((GOOD, options.split(), message) for options, message in BAD_OPTIONS.items()),

@@ -96,7 +96,7 @@ def all_entries():
 
 
 def exact_times_with_a_change_between_jumps():
-    rows = [(1, 0, 1, "b"), (1, 0.5, None, "a"), (1, 1, 2, "a"), (1, 3, 2, "a")]
+    rows = [(1, 0, 1, "b"), (1, 0.5, None, "a"), (1, 1, 2, "b"), (1, 3, 2, "b")]
     study = read_study(table(*rows, more=["x"]), "1:2,2:1", exact_times=True, effect={"x": "1:2"}, reference="x=B")
 
     def answers(values):
@@ -257,13 +257,12 @@ def test_a_weight_is_a_number_of_copies_and_units_drop_out():
 def test_like_rows_are_computed_once():
     study = read_study(histories(*["1122", "1213", "2211"] * 300), ILLNESS)
     assert len(study.timeline.arrays.gap) == 2  # a year, and nothing
-    assert study.timeline.arrays.weights.tolist() == [600, 600, 600, 600, 300, 600, 300]
+    # Two first states, and five kinds of step.
+    assert sorted(study.timeline.arrays.weights) == [300, 300, 600, 600, 600, 600, 600]
 
 
 def test_an_outlying_marker_does_not_underflow():
-    frame = pd.concat(
-        [histories("11").assign(id=each, y=[-1, 1]) for each in range(2000)] + [histories("11").assign(id=-1, y=1e3)]
-    )
+    frame = histories(*["11"] * 2001).assign(y=[1e3, 1e3, *[-1, 1] * 2000])
     study = read_study(frame, "1:2", marker="y", exact_entry=2)
     position = np.array([0, 0, -3.0])
     rate, mean, sd, _ = values_at(study, position)

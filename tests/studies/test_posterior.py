@@ -54,6 +54,7 @@ def test_a_nan_is_an_error_and_no_rejection():
 
 
 @pytest.mark.ci
+@pytest.mark.filterwarnings("ignore:not identified")
 @pytest.mark.parametrize("most_tries", [32, 0], ids=["proposals", "trajectories"])
 def test_a_small_panel(most_tries, monkeypatch):
     monkeypatch.setattr(chains, "_MOST_TRIES", most_tries)
