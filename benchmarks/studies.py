@@ -78,7 +78,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cav", type=pathlib.Path)
     parser.add_argument("--older", type=pathlib.Path, help="a checkout of another commit, run in turn with this one")
-    parser.add_argument("--studies", default=",".join(STUDIES))
+    parser.add_argument("--studies", default="cav,cav-x10,survey", help=f"some of {','.join(STUDIES)}")
     parser.add_argument("--repeats", type=int, default=1, help="each with another seed")
     parser.add_argument("--patience", type=float, default=300, help="seconds after which a run is stopped")
     options = parser.parse_args()

@@ -22,7 +22,7 @@ MARKER, WEIGHT, KIND, VERIFIED = ":marker", ":weight", ":kind", ":verified"
 UNSTATED, VISIT, JUMP, ENTRY = range(4)  # a row's kind; the last three are numbered as msm's obstype
 
 _OWN_COLUMNS = ("subject", "time", "state", "date", MARKER, WEIGHT, KIND, VERIFIED)
-_WORDS = {
+_WORDS: dict[str | int, dict[str, int]] = {
     KIND: {"visit": VISIT, "jump": JUMP, "entry": ENTRY, "1": VISIT, "2": JUMP, "3": ENTRY},
     VERIFIED: {"yes": 1, "no": 0, "1": 1, "0": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0},
 }
@@ -210,6 +210,7 @@ def read(
     stated = _states(table, given["state"], named["state"], known) if "state" in named else given["subject"][:0]
     visits["state"] = stated.reindex(visits.index, fill_value="")
     levels = {}
+    role: str | int
     for role, name in covariates.items():
         levels[name], values = _covariate(table, given[role], name, mark, references.get(name))
         for own, column in zip(indicator_names(name, levels[name]), values, strict=True):

@@ -92,13 +92,14 @@ class Options:
     def of(given: Mapping[str, Any]) -> "Options":
         """From the arguments of the command or of `fit_study`, which may include others."""
         readers: dict[Any, Callable] = {str: listed, list[str]: repeated, bool: bool}
-        found = {
+        found: dict[str, Any] = {
             field.name: readers.get(field.type, lambda name: name)(given[field.name])
             for field in dataclasses.fields(Options)
         }
         names = () if given["covariates"] is None else given["covariates"]
         names = [name.strip() for name in names.split(",")] if isinstance(names, str) else map(str, names)
-        return Options(**found | {"covariates": [name for name in names if name]})
+        found["covariates"] = [name for name in names if name]
+        return Options(**found)
 
     def effects(self) -> list[tuple[str, str, str]]:
         """The flag, the covariate and the transitions of each --effect and --equal-effects."""
@@ -123,7 +124,8 @@ class Options:
         return [name for name in names if name] + self.covariate_names()
 
     def references(self) -> dict[str, str]:
-        names, found = self.covariate_names(), {}
+        names = self.covariate_names()
+        found: dict[str, str] = {}
         for name, value in assignments(self.reference, "--reference", "arm=placebo"):
             if (own := find_name(name, names)) is None:
                 raise ValueError(f"--reference names {name!r}, which is not a covariate; add it to --covariates")

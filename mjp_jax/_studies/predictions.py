@@ -76,7 +76,7 @@ class _Stretch:
 def _final_phases(links: Bool[np.ndarray, "phase phase"]) -> Bool[np.ndarray, " phase"]:
     """Those that, once reached, are returned to for ever."""
     reach = closure(links)
-    return (reach <= reach.T).all(1)
+    return np.asarray((reach <= reach.T).all(1))
 
 
 def _follow(
@@ -143,8 +143,8 @@ class Request:
         stretches = list(self.scenario.stretches(model, positions, ends))
         followed, endless = _follow(stretches, scheme.links), closure(scheme.links) & _final_phases(scheme.links)
         entering = scheme.links & scheme.changes_state
-        entries = np.cumsum([followed[each.end][2] @ (each.rates * entering) for each in stretches], 0)
-        entries = dict(zip(followed, entries, strict=True))
+        totals = np.cumsum([followed[each.end][2] @ (each.rates * entering) for each in stretches], 0)
+        entries = dict(zip(followed, totals, strict=True))
 
         def by_states(matrices: dict[float, Matrices], infinite: np.ndarray | None = None) -> Quantity:
             draws = np.stack([matrices[end][..., scheme.first_phase, :] @ scheme.membership for end in ends], -1)

@@ -56,7 +56,7 @@ def _stays(model: MultiState, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray
     left = ~scheme.is_absorbing[scheme.state_of]
     within = np.where(scheme.changes_state, 0, generator(matrices))[..., left, :][..., left]
     dwell = np.zeros(matrices.shape[:-1])  # in each phase, during one stay in its state
-    dwell[..., left] = np.linalg.inv(-within)[..., scheme.entrance.any(0)[left], :].sum(-2)
+    dwell[..., left] = np.linalg.inv(-within)[..., np.isin(np.flatnonzero(left), scheme.first_phase), :].sum(-2)
     sojourn = dwell @ scheme.membership
     origins, _, transition = scheme.moves
     shares = dwell[..., origins] / sojourn[..., scheme.state_of[origins]]

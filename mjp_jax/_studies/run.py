@@ -87,7 +87,7 @@ def _set_up(study: Study, settings: Settings) -> chains.State:
     model, random = study.model, np.random.default_rng([settings.seed, 0])
     prior_sds = np.sqrt(np.diag(model.priors.moments()[1]))
     # Where no row names a state, modes of one height differ only in what the states are called.
-    modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=(model.points.code < 0).all())
+    modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=not (model.points.code >= 0).any())
     return chains.set_up(study.density, modes, prior_sds, settings.chains, random)
 
 
@@ -96,7 +96,7 @@ def _fingerprint(study: Study, settings: Settings) -> Fingerprint:
     columns = ("subject", "time", "state", "weights", "kind", "verified", "marker")
     options = {name: own for name, own in dataclasses.asdict(model.scheme.options).items() if name not in columns}
     return (
-        {"function": _FUNCTION, "data": digest(model.points._replace(row=None), model.weights, model.subjects)}
+        {"function": _FUNCTION, "data": digest(model.points._replace(row=np.zeros(0)), model.weights, model.subjects)}
         | {name: int(getattr(settings, name)) for name in ("seed", "chains", "draws", "warmup")}
         # An option that is not given has no entry, so that new options leave old checkpoints valid.
         | {"options": digest(repr(sorted((name, own) for name, own in options.items() if own)))}

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import pathlib
 import zipfile
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,12 @@ def write(path: pathlib.Path, study: Study, draws: Draws, unidentified: dict[str
         "unidentified": unidentified,
     }
     columns = [coded(visits[name], labels[name]) if name in labels else visits[name].to_numpy() for name in visits]
-    named = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "positions": draws.positions}
-    np.savez(path, *columns, **named, rows=visits.index.to_numpy(), **draws.stats)
+    named: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "positions": draws.positions,
+    }
+    named |= draws.stats
+    np.savez(path, *columns, **named, rows=visits.index.to_numpy())
 
 
 def read(folder: pathlib.Path) -> tuple[Study, Draws, dict[str, str]]:

@@ -35,7 +35,8 @@ def smooth(model: MultiState, timeline: Timeline, positions: Positions) -> Itera
     at_once = max(1, _ELEMENTS_AT_ONCE * min(depth, 16) // (arrays.slots.possible.size * phases))
     for start in range(0, len(positions), at_once):
         tables = make_tables(model, model.params(positions[start : start + at_once]), arrays)
-        steps, laws = [Step.of(tables, slots) for slots in levels], []
+        steps = [Step.of(tables, slots) for slots in levels]
+        laws: list[np.ndarray] = []
         for step, slots in zip(steps, levels, strict=True):
             laws.append(step.forward(law_before(tables, slots, laws[-1] if laws else 0.0))[0])
         rest = np.ones_like(laws[-1])

@@ -50,7 +50,9 @@ class Study:
         self.model, self.name, self.notes = model, name, notes
 
     @staticmethod
-    def read(source: str | os.PathLike | pd.DataFrame, options: Options, **reading: Any) -> Study:
+    def read(
+        source: str | os.PathLike | pd.DataFrame, options: Options, between_visits: bool = True, **reading: Any
+    ) -> Study:
         """`reading` has the options of the reader."""
         scheme = Scheme.parse(options)
         for option, _, transitions in options.effects():
@@ -68,7 +70,8 @@ class Study:
             others={role: name for role, name in others.items() if name},
             references=options.references(),
             time_unit=options.time_unit,
-            **{"between_visits": True} | reading,
+            between_visits=between_visits,
+            **reading,
         )
         _check_left_out(scheme, found)
         if not len(found.frame):

@@ -5,7 +5,8 @@ independent of all others. Distinct segments are laid end to end in the *lanes* 
 total weight, and steps of the same gap, pattern and way share one matrix.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -87,7 +88,7 @@ class Timeline:
         unseen = unseen_moves(scheme)[way[examples]]
 
         law = phases + np.where(model.estimates_start, len(scheme.labels), points.code)
-        fields = {
+        fields: dict[str, Any] = {
             "start": np.where(first, law, np.where(certain_before, phase_before, CONTINUES)),
             "matrix": matrix,
             "jump_pattern": np.where(points.jumps, pattern, -1) if points.jumps.any() else None,
@@ -98,10 +99,8 @@ class Timeline:
         slot, shape = _pack(steps, first | certain_before)
         source = np.zeros(shape, np.int64)  # a spare slot repeats the very first step, with no weight
         source.flat[slot] = np.arange(len(slot))
-        slots = Slots(
-            possible=np.moveaxis(possible[source], -1, 1).copy(),
-            **{name: field if field is None else _compact(field[source]) for name, field in fields.items()},
-        )
+        fields = {name: field if field is None else _compact(field[source]) for name, field in fields.items()}
+        slots = Slots(possible=np.moveaxis(possible[source], -1, 1).copy(), **fields)
 
         self.slot, self.subjects = slot[places], len(weights)  # of each given point
         self._subject = np.append(points.subject, points.subject[held])
@@ -117,13 +116,16 @@ class Timeline:
             np.bincount(self._term, self._amount, terms),
         )
 
-    def by_subject(self, terms: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw subject"]:
-        """Each subject's share of the weighted sum."""
+    @functools.cached_property
+    def _shares(self) -> Any:
         from scipy.sparse import csr_array
 
-        if not hasattr(self, "_shares"):
-            self._shares = csr_array((self._amount, (self._subject, self._term)), (self.subjects, terms.shape[1]))
-            self._shares.eliminate_zeros()
+        shares = csr_array((self._amount, (self._subject, self._term)), (self.subjects, len(self.arrays.weights)))
+        shares.eliminate_zeros()
+        return shares
+
+    def by_subject(self, terms: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw subject"]:
+        """Each subject's share of the weighted sum."""
         return (self._shares @ terms.T).T
 
 

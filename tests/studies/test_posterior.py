@@ -13,7 +13,7 @@ from study_tools import COLUMNS, histories, read_study
 
 import mjp_jax as mjp
 from mjp_jax._studies.identification import unidentified
-from mjp_jax._studies.sampling import chains
+from mjp_jax._studies.sampling import chains, kernels
 from mjp_jax._studies.sampling.kernels import Density
 from mjp_jax._studies.sampling.modes import find_modes
 
@@ -45,6 +45,13 @@ def test_each_move_leaves_the_posterior_as_it_is(kind):
     assert_mean(first < -3, stats.gamma.cdf(np.exp(-3), 0.7), 0.015)
     assert_mean(second > first, 0.7, 0.02)
     assert_mean((abs(second - first) - 3) ** 2, 0.25, 0.01)
+
+
+def test_threads_change_no_value(monkeypatch):
+    monkeypatch.setattr(kernels, "available_cores", lambda: 3)
+    density = Density(lambda position, _: (position.sum(), jnp.zeros(1000)), (), 2, 1000)
+    positions = np.random.default_rng(0).normal(size=(300, 2))
+    np.testing.assert_array_equal(density.values(positions), positions.sum(1))
 
 
 def test_a_nan_is_an_error_and_no_rejection():

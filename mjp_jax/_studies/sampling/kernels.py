@@ -110,7 +110,7 @@ class Density:
     def __init__(self, log_density: LogDensity, data: PyTree, size: int, terms: int) -> None:
         self.size, self._room = size, int(np.clip(_TERMS_AT_ONCE // terms, 1, _MOST_AT_ONCE))
         self._threads = available_cores() if terms >= _TERMS_FOR_THREADS else 1
-        self._kernels = {
+        self._kernels: dict[str, Callable] = {
             "many": functools.partial(_at_many, log_density, terms),
             "hamiltonian": functools.partial(_hamiltonian, log_density),
         }
