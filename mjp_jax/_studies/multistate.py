@@ -274,10 +274,10 @@ class MultiState:
         if options.marker and not self.measured.all():
             names = " or ".join(repr(scheme.states[state]) for state in np.flatnonzero(~self.measured))
             notes.append(f"no marker is measured in {names}, so a row with a marker is in another state")
-        if options.marker and (self.points.code < 0).all():
+        if options.marker and not np.isin(self.points.code, np.flatnonzero(self.measured)).any():
             notes.append(
-                "no row names a state, so only the transitions tell the states apart; where they do not, the states "
-                "are in the order of their marker means"
+                "no row names a state that has a marker, so only the transitions tell those apart; where they do not, "
+                "the states are in the order of rising marker means"
             )
         if not self.estimates_start:
             return notes

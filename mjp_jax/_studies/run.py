@@ -86,8 +86,8 @@ def _starts(model: MultiState, random: np.random.Generator) -> Iterator[np.ndarr
 def _set_up(study: Study, settings: Settings) -> chains.State:
     model, random = study.model, np.random.default_rng([settings.seed, 0])
     prior_sds = np.sqrt(np.diag(model.priors.moments()[1]))
-    # Where no row names a state, modes of one height differ only in what the states are called.
-    modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=not (model.points.code >= 0).any())
+    # With a marker, modes of one height differ only in what the states are called.
+    modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=bool(model.measured.any()))
     return chains.set_up(study.density, modes, prior_sds, settings.chains, random)
 
 

@@ -1,7 +1,5 @@
 """The chains against posteriors that are known by quadrature or in closed form."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,12 +139,13 @@ def test_a_marker_in_place_of_the_state_may_fall():
         assert abs(summary["mean"][name] - value) < 4 * summary.sd[name] < 0.16, name
 
 
-@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore:no marker is measured|not identified")
 def test_states_that_only_their_markers_tell_apart_are_in_rising_order():
     frame = simulated_markers(np.random.default_rng(1), [3, 1.5])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no row names|not identified")
-        fitted = mjp.fit_study(frame, subject="id", time="t", marker="y", transitions="1:2,2:1")
+    deaths = pd.DataFrame({"id": range(50), "t": 5.5, "s": 3})
+    options = {"marker": "y", "transitions": "1:2,2:1,1:3,2:3", "exact_entry": 3}
+    fitted = mjp.fit_study(pd.concat([frame, deaths]), **COLUMNS, **options)
     np.testing.assert_allclose(fitted.summary()["mean"].filter(like="marker_mean"), [1.5, 3], atol=0.1)
     assert "rate[1:2]" in fitted.unidentified
 
