@@ -6,8 +6,6 @@ import pytest
 from helpers import shared_file
 from study_tools import CAV, cav, fitted_at, log_likelihood, position_of
 
-import mjp_jax as mjp
-
 PAIRS = CAV["transitions"].split(",")
 PLAIN = [0.1278758519, 0.04248504851, 0.2251058826, 0.3425852213, 0.04027735431, 0.1306217324, 0.3064508428]
 
@@ -82,6 +80,15 @@ def test_the_likelihood(name):
     assert -2 * log_likelihood(*at_msm_s_values(name)) == pytest.approx(MODELS[name][2], abs=1e-3)
 
 
+def test_the_states_at_visits():
+    """Three patients', by enumeration."""
+    right = pd.read_csv(shared_file("cav_smoothed.csv"), dtype={"PTNUM": str})
+    found = fitted_at(*at_msm_s_values("misclassified")).state_probabilities()
+    np.testing.assert_allclose(
+        found[found.subject.isin(right.PTNUM)].filter(like="p["), right.filter(like="exact"), atol=1e-8
+    )
+
+
 def test_the_predictions():
     fitted = fitted_at(*at_msm_s_values("plain"))
     found = fitted.predict("5,10,inf", discount=0.035, reach=["3,4"])["mean"]
@@ -105,16 +112,3 @@ def test_the_predictions():
 
     across = fitted_at(*at_msm_s_values("periods")).predict(10)["mean"]
     np.testing.assert_allclose(across[:4], [0.245658, 0.137059, 0.0943074, 0.522976], 2e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("error::mjp_jax.ConvergenceWarning")
-def test_the_states_behind_mistaken_visits():
-    options = {"transitions": PROGRESSIVE, "misclassify": "1:2,2:1,2:3,3:2", "state": "state"}
-    fitted = mjp.fit_study(shared_file("cav.csv"), **CAV | options)
-    summary = fitted.summary()
-    estimates = rates([0.08963, 0.041357, 0.25864, 0.30758], ["1:2", "1:4", "2:3", "3:4"])
-    estimates |= named("misclassification[{}]", [0.026904, 0.17491, 0.063179, 0.1151], ["1:2", "2:1", "2:3", "3:2"])
-    rows = summary.loc[list(estimates)]
-    # A quarter of a posterior sd, and four Monte Carlo errors of a median.
-    assert (abs(rows.q50 - pd.Series(estimates)) < rows.sd * (0.25 + 4 * 1.25 / np.sqrt(rows.ess))).all()

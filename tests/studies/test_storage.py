@@ -86,6 +86,16 @@ def test_an_interrupted_run_resumes_to_the_same_draws(most_tries, tmp_path, monk
 
 @pytest.mark.ci
 @pytest.mark.filterwarnings("ignore")
+def test_an_unfinished_study_in_format_1_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "study-checkpoint", tmp_path / "run")
+    stored = mjp.load(folder).to_arviz().posterior["rate"]
+    resumed = mjp.fit_study(STORED / "visits.csv", **STORED_CALL, draws=20, checkpoint=folder).params["rate"]
+    assert (stored.shape[1], resumed.shape[1]) == (2, 20)
+    np.testing.assert_array_equal(resumed[:, :2], stored)
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore")
 def test_the_first_release_s_unfinished_command_resumes(tmp_path):
     folder = shutil.copytree(STORED / "checkpoint", tmp_path / "run")
     stored = mjp.load(folder).params
