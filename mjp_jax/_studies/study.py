@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 from typing import TYPE_CHECKING, Any
@@ -112,7 +113,9 @@ class Study:
 
     @functools.cached_property
     def density(self) -> Density:
-        model, arrays = self.model, self.timeline.arrays
+        # JAX remembers an array's precision by its identity, so float64 gets its own copies of all but the table.
+        table = (self.model.visits, self.model.rows, self.model.points, self.model.subjects)
+        model, arrays = copy.deepcopy((self.model, self.timeline.arrays), {id(each): each for each in table})
 
         def log_posterior(position: Array, arrays: Arrays) -> tuple[Array, Array]:
             total, terms = log_terms(model, model.params(position), arrays)

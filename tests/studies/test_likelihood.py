@@ -224,6 +224,13 @@ def test_what_build_cannot_express_has_a_likelihood():
     assert jax.jit(fitted.log_likelihood)(params) == pytest.approx(answer.log_likelihood, abs=1e-4)
 
 
+def test_float32_still_works_after_the_chains_float64():
+    study = read_study(histories("112"), "1:2")
+    value = study.density.values(np.zeros((1, 1)))[0]
+    study.build(study.init)
+    assert study.log_likelihood(study.init) + study.log_prior(study.init) == pytest.approx(value, rel=1e-5)
+
+
 def test_deaths_of_unknown_cause():
     frame = histories("19", "1199", "192", "139", "18", "182", "1282", "92")
     study = read_study(frame, "1:2,1:3", exact_entry="2,3", state_set=["9=2,3", "8=1,2"])
