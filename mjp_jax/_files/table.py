@@ -19,6 +19,8 @@ from .workbook import is_workbook, read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
+__all__ = ["Table", "folded", "read_table"]
+
 
 class Table(NamedTuple):
     name: str
