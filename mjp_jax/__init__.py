@@ -13,7 +13,11 @@ from ._api.path_sampler import path_sampler
 from ._api.sample import sample
 from ._api.simulate import simulate, try_simulate
 from ._errors import ConvergenceWarning, ImpossibleEvidenceError
+from ._files.ctbn.reading import read_network, read_trajectories
+from ._files.ctbn.writing import write_network, write_trajectories
 from ._files.visits import read_visits
+from ._learning.learn import learn_ctbn
+from ._learning.result import LearnedCTBN
 from ._methods.parameters.marginal_nuts import MarginalNUTS
 from ._methods.parameters.pmmh import PMMH
 from ._methods.parameters.zhang_rao import ZhangRao
@@ -30,6 +34,7 @@ from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
 from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
 from ._spec.modulation import Piecewise, Smooth
 from ._spec.path import Path
+from ._spec.trajectories import Trajectories
 from ._spec.virtual import Homogeneous, Proportional, Uniformization
 
 __version__ = "0.2.0"
@@ -52,6 +57,7 @@ __all__ = [
     "ImpossibleEvidenceError",
     "InSet",
     "InitialLaw",
+    "LearnedCTBN",
     "MarginalNUTS",
     "Noisy",
     "ObservedPath",
@@ -63,21 +69,27 @@ __all__ = [
     "Proportional",
     "ReactionNetwork",
     "Smooth",
+    "Trajectories",
     "Uniformization",
     "ZhangRao",
     "examples",
     "fit",
     "gamma_update",
+    "learn_ctbn",
     "load",
     "log_density",
     "marginal_log_likelihood",
     "particle_log_likelihood",
     "path_sampler",
     "plot",
+    "read_network",
+    "read_trajectories",
     "read_visits",
     "sample",
     "simulate",
     "state_probabilities",
     "sufficient_statistics",
     "try_simulate",
+    "write_network",
+    "write_trajectories",
 ]

@@ -100,7 +100,9 @@ def state_probabilities(
         raise ValueError("counts have no finite list of states; use band")
     (times, index), size = _points_of(posterior, subject), dwell.shape[-1]
     draws = states[:, :, *index]
-    labels = [_plain(name) for name in (range(size) if state_names is None else state_names)]
+    nodes = posterior._description.graph.names
+    own_names = posterior._description.names_of_states(nodes.index(node) if len(nodes) > 1 else 0)
+    labels = [_plain(name) for name in (own_names or range(size) if state_names is None else state_names)]
     ax = _axes(ax)
     ax.stackplot(times, [(draws == state).mean((0, 1)) for state in range(size)], labels=labels, alpha=0.85)
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1))

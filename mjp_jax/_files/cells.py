@@ -191,7 +191,7 @@ def _number(cell: str, decimal: str) -> float:
     return float(bare.replace(group, "").replace(decimal, "."))
 
 
-def numbers(table: Table, column: pd.Series, name: str, decimal: str) -> pd.Series:
+def numbers(table: Table, column: pd.Series, name: str, decimal: str, *, needed: bool = False) -> pd.Series:
     import pandas as pd
 
     if (quick := _plain_numbers(column, decimal)) is not None:
@@ -200,9 +200,8 @@ def numbers(table: Table, column: pd.Series, name: str, decimal: str) -> pd.Seri
         values = by_value(column, lambda cell: _number(cell, "." if cell in table.fractions else decimal), float)
     if not (finite := np.isfinite(values)).all():
         row = finite.idxmin()
-        raise table.error(
-            row, f"{column[row]!r} in column {name!r} is not a number; correct it, or leave the cell empty"
-        )
+        remedy = "correct it" if needed else "correct it, or leave the cell empty"
+        raise table.error(row, f"{column[row]!r} in column {name!r} is not a number; {remedy}")
     return values
 
 
@@ -294,13 +293,20 @@ def dates(table: Table, column: pd.Series, name: str, order: str | None) -> pd.S
 
 
 def times(
-    table: Table, column: pd.Series, name: str, decimal: str, date_order: str | None, time_unit: str
+    table: Table,
+    column: pd.Series,
+    name: str,
+    decimal: str,
+    date_order: str | None,
+    time_unit: str,
+    *,
+    needed: bool = False,
 ) -> tuple[pd.Series, pd.Series | None]:
     """A column of numbers or dates as times, and the dates if it held any."""
     import pandas as pd
 
     if are_numbers(column) and not are_compact_dates(column) and not _DOTTED_DATE.search("\n".join(column.tolist())):
-        values = numbers(table, column, name, decimal)
+        values = numbers(table, column, name, decimal, needed=needed)
         if values.between(*_SERIAL_DATES).all():
             first = np.datetime64("1899-12-30") + np.timedelta64(int(values.iloc[0]), "D")
             table.notes.append(

@@ -10,6 +10,12 @@ HEADER_WITHIN = 100  # rows
 Column = str | tuple[str, ...]  # a name, or names in order of preference
 
 
+class NoColumnError(ValueError):
+    def __init__(self, message: str, header: Sequence[Hashable] = ()) -> None:
+        super().__init__(message)
+        self.header = header
+
+
 def folded(text: Hashable) -> str:
     """Text as people compare it: whatever its case, spacing or Unicode form."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(text))).casefold()
@@ -33,7 +39,7 @@ def _position(place: str, header: Sequence[Hashable], column: Column) -> int:
         if matches:
             return matches[0]
     wanted, present = " or ".join(map(repr, names_of(column))), ", ".join(repr(str(cell)[:40]) for cell in header[:30])
-    raise ValueError(f"{place}: there is no column {wanted} among {present}; name one of those")
+    raise NoColumnError(f"{place}: there is no column {wanted} among {present}; name one of those", header)
 
 
 def positions(place: str, header: Sequence[Hashable], columns: Sequence[Column]) -> list[int]:

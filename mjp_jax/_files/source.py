@@ -10,8 +10,14 @@ import os
 import zlib
 from collections.abc import Iterator
 from types import ModuleType
+from typing import NamedTuple
 
 MOST_BYTES, MOST_ROWS = 2**30, 10_000_000
+
+
+class Loaded(NamedTuple):
+    name: str
+    data: bytes
 
 
 def too_large(name: str) -> ValueError:
@@ -30,7 +36,7 @@ def _within_limit(name: str, file: io.BufferedIOBase) -> bytes:
     return data.getvalue()
 
 
-def read_bytes(path: str | os.PathLike) -> bytes:
+def load(path: str | os.PathLike) -> Loaded:
     name = os.fspath(path)
     try:
         if os.stat(path).st_size > MOST_BYTES:
@@ -40,9 +46,9 @@ def read_bytes(path: str | os.PathLike) -> bytes:
     except OSError as error:
         raise ValueError(f"cannot read {name} ({error.strerror}); check the path") from None
     if not data.startswith(b"\x1f\x8b"):
-        return data
+        return Loaded(name, data)
     try:
-        return _within_limit(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
+        return Loaded(name, _within_limit(name, gzip.GzipFile(fileobj=io.BytesIO(data))))
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{name} is a damaged gzip file ({error}); copy or compress it again") from None
 

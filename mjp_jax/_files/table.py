@@ -13,7 +13,7 @@ from .encoding import decode
 from .found import Found
 from .frames import is_parquet, is_stata, read_frame, read_parquet, read_stata
 from .header import Column, folded, names_of
-from .source import read_bytes
+from .source import Loaded, load
 from .workbook import is_workbook, read_workbook
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def _as_text(column: Any, fractions: set[str]) -> Any:
 
 
 def _find(
-    source: str | os.PathLike | pd.DataFrame,
+    source: str | os.PathLike | Loaded | pd.DataFrame,
     columns: Sequence[Column],
     encoding: str | None,
     expected: Sequence[str],
@@ -73,10 +73,10 @@ def _find(
 
     if isinstance(source, pd.DataFrame):
         name, data = "the data frame", b""
-    elif isinstance(source, str | os.PathLike):
-        name, data = os.fspath(source), read_bytes(source)
+    elif isinstance(source, str | os.PathLike | Loaded):
+        name, data = source if isinstance(source, Loaded) else load(source)
     else:
-        raise TypeError(f"a table must be a path or a pandas data frame, not a {type(source).__name__}")
+        raise ValueError(f"a table must be a path or a pandas data frame, not a {type(source).__name__}")
     if is_workbook(data):
         return read_workbook(name, data, columns, sheet)
     if sheet is not None:
@@ -92,7 +92,7 @@ def _find(
 
 
 def read_table(
-    source: str | os.PathLike | pd.DataFrame,
+    source: str | os.PathLike | Loaded | pd.DataFrame,
     columns: Sequence[Column],
     encoding: str | None,
     expected: Sequence[str] = (),

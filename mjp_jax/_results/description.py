@@ -1,7 +1,7 @@
 """What is needed, beside the columns of draws, to make a Posterior. It is plain data, so that it can be stored."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -92,6 +92,10 @@ class Description:
     at_subjects: list
     paths_every: int | None
     method: str
+    state_names: list | None = None  # by node, where its model has any
+
+    def names_of_states(self, node: int) -> Sequence[str] | None:
+        return self.state_names[node] if self.state_names else None
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

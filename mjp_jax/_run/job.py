@@ -73,6 +73,7 @@ class Job:
             subject.tolist(),
             self.settings.paths_every,
             sampler.name(),
+            [getattr(node, "state_names", None) for node in layout.models],
         )
 
     def _check_room_for_draws(self) -> None:

@@ -68,13 +68,23 @@ class MJP(eqx.Module):
     `rates[from, to]` has 0 or minus the row sum on its diagonal. As a node of a `CTBN` it is
     `rates[*parent_states, from, to]`, or a function `rates(*parent_states) -> [from, to]`, which a parent with
     unbounded counts requires. `initial` is a state or probabilities `[*initial_parent_states, state]`.
+    `state_names` label the states in results, plots and files.
     """
 
     rates: Float[ArrayLike, "*parents states states"] | Callable
     initial: Int[ArrayLike, ""] | Float[ArrayLike, "*parents states"]
     modulation: Modulation | None
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
 
-    def __init__(self, rates: Numbers | Callable, initial: Numbers, *, modulation: Modulation | None = None) -> None:
+    def __init__(
+        self,
+        rates: Numbers | Callable,
+        initial: Numbers,
+        *,
+        modulation: Modulation | None = None,
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        self.state_names = None if state_names is None else tuple(map(str, state_names))
         self.modulation = _checked_modulation(modulation)
         self.rates = rates if callable(rates) else as_floats(rates, "rates")
         initial = as_array(initial, "initial")
@@ -86,6 +96,8 @@ class MJP(eqx.Module):
             self.check_initial(np.shape(self.rates)[-1])
 
     def check_initial(self, states: int) -> None:
+        if self.state_names is not None and not len(self.state_names) == len(set(self.state_names)) == states:
+            raise ValueError(f"state_names must give each of {states} states its own name, not {self.state_names}")
         if np.ndim(self.initial) == 0:
             check_states(self.initial, states, "the initial state")
         elif np.shape(self.initial)[-1] != states:

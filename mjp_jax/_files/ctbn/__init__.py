@@ -1,0 +1,1 @@
+"""Trajectories and networks, as long tables and in the formats of pyAgrum and PyCTBN."""

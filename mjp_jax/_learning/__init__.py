@@ -1,0 +1,1 @@
+"""Learning the graph and rates of a CTBN from trajectories."""

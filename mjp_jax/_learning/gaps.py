@@ -1,0 +1,185 @@
+"""The posterior from paths with gaps: runs the chains, with more room whenever a path needs it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._arrays import float_bits, whole_number
+from .._run.capacity import round_up, with_margin
+from .._run.cores import cores_for_threads
+from .._run.progress import progress_bar
+from .._spec.trajectories import Trajectories
+from .finding import Finding
+from .gamma import Gamma
+from .gibbs import Chains, Draw, Gibbs
+from .graphs import Graphs
+
+MOST_CANDIDATE_RATES = 2**21
+_SWEEPS_IN_CHUNK, _LANES_IN_BLOCK = 10, 512
+_HELD_SHARE = 4  # graphs are held for the first quarter of warm-up
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    chains: int
+    draws: int
+    warmup: int
+    capacity: int | None
+    memory_limit: float
+    progress: bool | None
+    cores: int | None
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("draws", 4), ("warmup", 0), ("capacity", 1), ("cores", 1)):
+            if getattr(self, name) is not None or name not in ("capacity", "cores"):
+                whole_number(getattr(self, name), name, least)
+
+
+class ArcDraws(NamedTuple):
+    present: Bool[np.ndarray, "chain draw parent child"]
+    chances: Float[np.ndarray, "chain draw parent child"]  # given the paths, whose mean is the better estimate
+    jumps: Float[np.ndarray, "chain draw node"]
+
+
+class _Trouble(NamedTuple):
+    overflow: Bool[Array, ""]
+    capacity_needed: Int[Array, ""]
+    fault: Bool[Array, ""]
+
+
+def _check_tables(data: Trajectories, graphs: Graphs) -> int:
+    sizes = data._sizes
+    rates = sum(
+        math.prod(sizes[each] for each in (*own.candidates, node, node)) for node, own in enumerate(graphs.choices)
+    )
+    if rates > MOST_CANDIDATE_RATES:
+        raise ValueError(
+            f"with gaps, a node has rates for every joint state of its possible parents, and these come to {rates:,}, "
+            f"over the limit of {MOST_CANDIDATE_RATES:,}; give each node fewer with candidates or forbid"
+        )
+    return rates
+
+
+def _with_capacity(chains: Chains, capacity: int) -> Chains:
+    """All jumps must fit. The last slot of a path is always padding."""
+
+    def resized(leaf: np.ndarray) -> np.ndarray:
+        return leaf if leaf.ndim < 3 else np.asarray(leaf).take(np.arange(capacity + 2), -1, mode="clip")
+
+    return jax.tree.map(resized, chains)
+
+
+def _chunk(
+    gibbs: Gibbs, keys: PRNGKeyArray, chains: Chains, first: Int[Array, ""], held_until: Int[Array, ""]
+) -> tuple[Chains, Draw, _Trouble]:
+    def sweep(chains: Chains, number: Int[Array, ""]) -> tuple[Chains, tuple[Draw, _Trouble]]:
+        own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, number)
+        chains, draw, info = gibbs.sweep(own_keys, chains, number < held_until)
+        fault = info.fault.any() | ~jnp.isfinite(draw.chances).all()
+        return chains, (draw, _Trouble(info.overflow.any(), info.capacity_needed.max(), fault))
+
+    chains, (draws, trouble) = lax.scan(sweep, chains, first + jnp.arange(_SWEEPS_IN_CHUNK, dtype=first.dtype))
+    return chains, draws, jax.tree.map(jnp.max, trouble)
+
+
+class _Runner:
+    """Chains advance in blocks, which share compiled code and take turns on the cores."""
+
+    def __init__(self, key: PRNGKeyArray, gibbs: Gibbs, run: Run, rates: int) -> None:
+        self.gibbs, self.run, self._rates = gibbs, run, rates
+        fitting = range(1, min(run.chains, max(1, _LANES_IN_BLOCK // len(gibbs.t_max))) + 1)
+        self._size = max(size for size in fitting if run.chains % size == 0)
+        self.threads = min(cores_for_threads(run.cores), run.chains // self._size)
+        self._check_memory(0)
+
+        path_key, graph_key, sweep_key = jax.random.split(key, 3)
+        paths = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self._size, *leaf.shape)), gibbs.first_paths(path_key))
+        graphs, keys = gibbs.dispersed_graphs(graph_key, run.chains), jax.random.split(sweep_key, run.chains)
+        blocks = [slice(first, first + self._size) for first in range(0, run.chains, self._size)]
+        self._keys, self._blocks = [keys[own] for own in blocks], [Chains(paths, graphs[own]) for own in blocks]
+        self._held_until = np.int32(run.warmup // _HELD_SHARE)
+        longest = max(int(np.max(path.jumps)) for path in paths.values())
+        self._compile(with_margin(1.5 * longest) if run.capacity is None else max(run.capacity, longest))
+
+    def _check_memory(self, capacity: int) -> None:
+        gibbs, run = self.gibbs, self.run
+        nodes, states, subjects = len(gibbs.sizes), max(gibbs.sizes), len(gibbs.t_max)
+        around = min(nodes, 1 + 2 * max(len(choice.candidates) for choice in gibbs.choices))
+        kept = run.draws * nodes * (int(gibbs.settings.max()) * states**2 + 2 * nodes) + 6 * nodes * subjects * capacity
+        working = subjects * capacity * (around + 3) * (around + states + 5) + 8 * self._rates
+        working += 8 * len(gibbs.row_set) * states**2
+        needed = (run.chains * kept + self.threads * self._size * working) * float_bits() / 8
+        if not needed <= run.memory_limit:
+            raise ValueError(
+                f"these chains and draws need about {needed / 2**30:.3g} GiB, over the limit of "
+                f"{run.memory_limit / 2**30:.3g} GiB; use fewer, lower max_parents, or raise memory_limit (in bytes)"
+            )
+
+    def _compile(self, capacity: int) -> None:
+        self._check_memory(capacity)
+        self._capacity, self._blocks = capacity, [_with_capacity(block, capacity) for block in self._blocks]
+        chunk = jax.jit(functools.partial(_chunk, self.gibbs))
+        self._advance = chunk.lower(self._keys[0], self._blocks[0], np.int32(0), self._held_until).compile()
+
+    def advance(self, first: int, spread: Callable) -> Draw:
+        """The draws [sweep, chain] of one chunk. After an overflow it is run again, larger, with the same keys."""
+        wide = float_bits() == 64
+
+        def of_block(keys: PRNGKeyArray, block: Chains) -> tuple[Chains, Draw, _Trouble]:
+            with jax.enable_x64(wide):  # a thread does not inherit it
+                return jax.device_get(self._advance(keys, block, np.int32(first), self._held_until))
+
+        while True:
+            blocks, draws, troubles = zip(*spread(of_block, self._keys, self._blocks), strict=True)
+            trouble = _Trouble(*map(max, zip(*troubles, strict=True)))
+            if not trouble.overflow:
+                break
+            self._compile(round_up(1.5 * max(self._capacity, int(trouble.capacity_needed))))
+        if trouble.fault:
+            raise ValueError(
+                "a drawn rate is too large or too small to sample paths with; give a larger prior_shape, a prior_rate "
+                "that suits the unit of time, or turn on float64"
+            )
+        self._blocks = list(blocks)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *draws)
+
+
+def sample_parents(
+    key: PRNGKeyArray, data: Trajectories, graphs: Graphs, priors: list[Gamma], run: Run
+) -> tuple[list[Finding], ArcDraws]:
+    rates = _check_tables(data, graphs)
+    gibbs = Gibbs(data, graphs, priors)
+    runner, total = _Runner(key, gibbs, run, rates), run.warmup + run.draws
+    has_parent, kept, summed = gibbs.strides > 0, [], np.zeros(gibbs.settings.shape)
+    with ThreadPoolExecutor(runner.threads) as pool, progress_bar(run.progress, 0, total) as bar:
+        for first in range(0, total, _SWEEPS_IN_CHUNK):
+            wanted = slice(max(run.warmup - first, 0), total - first)
+            draw = Draw(*(part[wanted].swapaxes(0, 1) for part in runner.advance(first, pool.map)))
+            summed += draw.chances.sum((0, 1), dtype=float)
+            kept.append(draw._replace(chances=np.einsum("cdns,nsp->cdpn", draw.chances, has_parent)))
+            bar.update(min(_SWEEPS_IN_CHUNK, total - first))
+    chosen, chances, tallies, first_states = (np.concatenate(parts, 1) for parts in zip(*kept, strict=True))
+
+    findings, jumps = [], []
+    for node, (sets, size, choice) in enumerate(zip(gibbs.sets, gibbs.sizes, graphs.choices, strict=True)):
+        probabilities = summed[node, : len(sets)] / summed[node].sum()
+        drawn = np.unique(chosen[..., node])
+        best = drawn[probabilities[drawn].argmax()]
+        own = tallies[:, :, node, :, :size, :size]
+        is_real = np.arange(own.shape[2]) < gibbs.settings[node, chosen[..., node], None]
+        jumps.append(own.sum((2, 3, 4), where=is_real[..., None, None] & ~np.eye(size, dtype=bool)))
+        given_best = own[chosen[..., node] == best][:, : gibbs.settings[node, best]].astype(float)
+        binds = choice.is_bounded and len(sets[best]) == len(sets[-1])
+        first_counts = first_states[:, :, node, :size].mean((0, 1), dtype=float)
+        findings.append(Finding(sets, probabilities, sets[best], given_best, first_counts, binds))
+    present = has_parent[np.arange(len(findings)), chosen].swapaxes(2, 3)
+    return findings, ArcDraws(present, chances, np.stack(jumps, -1))
