@@ -15,6 +15,7 @@ import jax
 from .. import __version__
 from .._files.cells import DATE_ORDERS, DAYS_IN
 from .._run.cores import available_cores
+from . import learn_command
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -137,6 +138,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--memory-limit", type=float, default=4.0, metavar="GIB", help="for buffers, and again for draws (default 4)"
     )
+    learn_command.add_parser(commands)
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )

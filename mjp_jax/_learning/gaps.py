@@ -1,11 +1,10 @@
 """The posterior from paths with gaps: runs the chains, with more room whenever a path needs it."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +14,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import float_bits, whole_number
 from .._run.capacity import round_up, with_margin
+from .._run.compiling import jitted
 from .._run.cores import cores_for_threads
 from .._run.progress import progress_bar
 from .._spec.trajectories import Trajectories
 from .finding import Finding
-from .gamma import Gamma
+from .gamma import Gamma, crude_exit_rates
 from .gibbs import Chains, Draw, Gibbs
 from .graphs import Graphs
 
 MOST_CANDIDATE_RATES = 2**21
 _SWEEPS_IN_CHUNK, _LANES_IN_BLOCK = 10, 512
+_MOST_GROWTH_EXPECTED = 3  # over the first paths; a fleeting state's crude rate would suggest far more
+_BRIEF_WORK = 3e7  # jumps drawn; a shorter run is mostly compilation
 _HELD_SHARE = 4  # graphs are held for the first quarter of warm-up
 
 
@@ -108,7 +110,11 @@ class _Runner:
         self._keys, self._blocks = [keys[own] for own in blocks], [Chains(paths, graphs[own]) for own in blocks]
         self._held_until = np.int32(run.warmup // _HELD_SHARE)
         longest = max(int(np.max(path.jumps)) for path in paths.values())
-        self._compile(with_margin(1.5 * longest) if run.capacity is None else max(run.capacity, longest))
+        exits = max(float(rates.mean()) for rates in crude_exit_rates(gibbs.data))
+        expected = min(exits * float((gibbs.t_max - gibbs.data.t_min).max()), _MOST_GROWTH_EXPECTED * longest)
+        work = run.chains * (run.warmup + run.draws) * len(gibbs.t_max) * len(paths) * (longest + 4)
+        self._chunk: Any = jitted(_chunk, brief=work < _BRIEF_WORK)
+        self._compile(with_margin(max(longest, expected)) if run.capacity is None else max(run.capacity, longest))
 
     def _check_memory(self, capacity: int) -> None:
         gibbs, run = self.gibbs, self.run
@@ -127,8 +133,8 @@ class _Runner:
     def _compile(self, capacity: int) -> None:
         self._check_memory(capacity)
         self._capacity, self._blocks = capacity, [_with_capacity(block, capacity) for block in self._blocks]
-        chunk = jax.jit(functools.partial(_chunk, self.gibbs))
-        self._advance = chunk.lower(self._keys[0], self._blocks[0], np.int32(0), self._held_until).compile()
+        example = (self.gibbs, self._keys[0], self._blocks[0], np.int32(0), self._held_until)
+        self._advance = self._chunk.lower(*example).compile()
 
     def advance(self, first: int, spread: Callable) -> Draw:
         """The draws [sweep, chain] of one chunk. After an overflow it is run again, larger, with the same keys."""
@@ -136,7 +142,7 @@ class _Runner:
 
         def of_block(keys: PRNGKeyArray, block: Chains) -> tuple[Chains, Draw, _Trouble]:
             with jax.enable_x64(wide):  # a thread does not inherit it
-                return jax.device_get(self._advance(keys, block, np.int32(first), self._held_until))
+                return jax.device_get(self._advance(self.gibbs, keys, block, np.int32(first), self._held_until))
 
         while True:
             blocks, draws, troubles = zip(*spread(of_block, self._keys, self._blocks), strict=True)

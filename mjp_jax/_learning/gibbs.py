@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._api.path_sampler import PathInfo, PathState, path_sampler
@@ -101,12 +102,11 @@ class Gibbs:
         return chosen, jax.nn.softmax(scores), own_rows
 
     def _draw_model(self, key: PRNGKeyArray, draw: Draw) -> CTBN:
-        rate_key, initial_key = jax.random.split(key)
         law = Gamma(*(part[:, None] for part in self._prior())).given(draw.tallies)
-        rates = jnp.where(
-            law.shape > 0, jax.random.gamma(rate_key, jnp.where(law.shape > 0, law.shape, 1)) / law.rate, 0
-        )
-        weights = jax.random.gamma(initial_key, 1 + draw.first_states)
+        # One call for rates and initial laws, since each takes seconds to compile.
+        shapes, unravel = ravel_pytree((jnp.where(law.shape > 0, law.shape, 1), 1 + draw.first_states))
+        unscaled, weights = unravel(jax.random.gamma(key, shapes))
+        rates = jnp.where(law.shape > 0, unscaled / law.rate, 0)
         names, nodes, parents = self.data.nodes, {}, {}
         for node, (name, size, choice) in enumerate(zip(names, self.sizes, self.choices, strict=True)):
             steps = jnp.asarray(self.strides[node])[draw.chosen[node]]

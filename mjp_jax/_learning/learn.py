@@ -24,18 +24,19 @@ from .result import LearnedCTBN, summarise
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_RHAT, _MOST_ERROR = 1.05, 0.025  # the latter is that of 400 effective draws at a probability of one half
 
-def _warn_if_chains_disagree(nodes: tuple[str, ...], draws: ArcDraws) -> None:
-    def describe(name: str, index: tuple[int, ...]) -> str:
-        names = [repr(nodes[node]) for node in index]
-        return f"the arc from {names[0]} to {names[1]}" if name == "arcs" else f"the number of jumps of {names[0]}"
 
-    if trouble := find_trouble([("arcs", draws.present), ("jumps", draws.jumps)], describe):
-        warn_caller(
-            f"{trouble}; the graph and the unseen paths hold each other in place, so run more warm-up and draws, or "
-            "leave fewer arcs open",
-            ConvergenceWarning,
-        )
+def _trouble(arcs: pd.DataFrame, nodes: tuple[str, ...], draws: ArcDraws) -> str | None:
+    """The numbers of jumps show how the paths mix, also where the graph is fixed."""
+    for column, most, words in (
+        ("rhat", _MOST_RHAT, "the chains disagree: R-hat"),
+        ("mcse", _MOST_ERROR, "the Monte Carlo error"),
+    ):
+        if (arcs[column] > most).any():
+            arc = arcs.loc[arcs[column].idxmax()]
+            return f"{words} is {arc[column]:.3f} for the arc from {arc.parent!r} to {arc.child!r}"
+    return find_trouble([("jumps", draws.jumps)], lambda _, index: f"the number of jumps of {nodes[index[0]]!r}")
 
 
 def learn_ctbn(
@@ -51,7 +52,7 @@ def learn_ctbn(
     prior_shape: ByNode = 1.0,
     prior_rate: ByNode | None = None,
     chains: int = 8,
-    draws: int = 500,
+    draws: int = 1000,
     warmup: int = 200,
     capacity: int | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
@@ -86,8 +87,14 @@ def learn_ctbn(
     else:
         findings, arc_draws = sample_parents(key, data, graphs, priors, run)
         method = f"{chains} chains of {draws} draws"
-        _warn_if_chains_disagree(data.nodes, arc_draws)
     if bound := [repr(name) for name, found in zip(data.nodes, findings, strict=True) if found.bound_binds]:
         why = "the data favour more parents" if data.complete else "the likeliest graph has that many parents"
         warn_caller(f"the bound max_parents = {max_parents} binds: {why} for {listing(bound)}; raise it")
-    return summarise(data, findings, priors, arc_draws, method)
+    learned = summarise(data, findings, priors, arc_draws, method)
+    if arc_draws is not None and (trouble := _trouble(learned.arcs, data.nodes, arc_draws)):
+        warn_caller(
+            f"{trouble}; graph, rates and unseen paths hold each other in place, so run more warm-up and draws, or "
+            "leave fewer arcs open",
+            ConvergenceWarning,
+        )
+    return learned

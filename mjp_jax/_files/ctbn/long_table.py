@@ -133,7 +133,7 @@ def read_long_table(
     row_state = options.row_state or ("entered" if visits else "left" if is_pyagrum else None)
     missing = [] if row_state == "left" and options.missing is None else options.missing
     labels = cells.by_value(text[3], _label)
-    seen = np.flatnonzero(~_unseen(table, labels, missing, [text for own in listed.values() for text in own]))
+    seen = np.flatnonzero(~_unseen(table, text[3], missing, [text for own in listed.values() for text in own]))
     seen = seen[np.argsort(node[seen], kind="stable")]
     states, state = {}, np.full(len(node), UNSEEN)
     for name, own in zip(nodes, np.split(seen, np.searchsorted(node[seen], np.arange(1, len(nodes)))), strict=True):

@@ -6,6 +6,7 @@ import math
 import operator
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,7 +186,9 @@ def _rates(place: _Place, name: str, parents: list[str], sizes: dict[str, int]) 
             "one or the other"
         )
     wanted = [_key(name, parents, states) for states in np.ndindex(*shape)]
-    matrices = [_matrix(place.at(keys.get(terms(key), key)), sizes[name]) for key in wanted]
+    matrices = [
+        _matrix(place.at(key if key in place.value else keys.get(terms(key), key)), sizes[name]) for key in wanted
+    ]
     return np.reshape(matrices, (*shape, sizes[name], sizes[name]))
 
 
@@ -231,9 +234,13 @@ def _matrices(network: Network, name: str, parents: list[str]) -> dict[str, list
     return {_key(name, parents, own): [dict(enumerate(row)) for row in table[own].tolist()] for own in settings}
 
 
+def check_names(nodes: Collection[str]) -> None:
+    if _TIME in nodes:
+        raise ValueError(f"PyCTBN's JSON keeps the name {_TIME!r} for the time; rename that node")
+
+
 def content_of(states: dict[str, tuple[str, ...]], network: Network | None, data: Trajectories | None) -> list[dict]:
-    if wrong := [name for name in states if name == _TIME or re.search("[,=]", name)]:
-        raise ValueError(f"PyCTBN cannot take a node called {wrong[0]!r}; avoid commas, equals signs and {_TIME!r}")
+    check_names(states)
     own: dict[str, Any] = {"format": _FORMAT_VERSION, "states": states}
     arcs, matrices = [], {}
     if network is not None:

@@ -1,0 +1,135 @@
+"""`mjp-jax learn`: from trajectories to a folder with the arcs, the rates, the network and its picture."""
+
+import argparse
+import functools
+import inspect
+import pathlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._files.cells import DATE_ORDERS, DAYS_IN
+from .._files.ctbn.pyctbn import check_names
+from .._files.ctbn.reading import read_trajectories
+from .._files.ctbn.writing import csv_text, write_network
+from .._files.saving import check_folder, save
+from .._learning.learn import learn_ctbn
+from .._learning.result import LearnedCTBN
+
+FILES = ("arcs.csv", "parent_sets.csv", "rates.csv", "network.json", "graph.png")
+_LEAST_SHOWN = 0.05
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _arcs(text: str) -> list[tuple[str, ...]]:
+    arcs = [tuple(name.strip() for name in item.split(":")) for item in _items(text)]
+    if any(len(arc) != 2 for arc in arcs):
+        raise argparse.ArgumentTypeError(f"give arcs as PARENT:CHILD, such as A:B,B:C, not {text!r}")
+    return arcs
+
+
+def _of_node(text: str) -> tuple[str, list[str]]:
+    node, equals, listed = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"give a node, = and a list, such as B=low,high, not {text!r}")
+    return node.strip(), _items(listed)
+
+
+def _gibibytes(text: str) -> float:
+    return float(text) * 2**30
+
+
+def add_parser(commands: Any) -> None:
+    """An option that is left out keeps the default of the function that takes it."""
+    parser = commands.add_parser(
+        "learn",
+        help="learn a network's graph and rates from trajectories",
+        allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,
+    )
+    add = parser.add_argument
+    add("file", type=pathlib.Path, help="pyAgrum's CSV, PyCTBN's JSON, or a table of subject, time, node and state")
+    add("--out", type=pathlib.Path, default=pathlib.Path("results"), metavar="FOLDER", help="(default: results)")
+    add("--overwrite", action="store_true", default=False, help="replace earlier results")
+
+    add = parser.add_argument_group("the file").add_argument
+    for name in ("subject", "time", "node", "state"):
+        add(f"--{name}", metavar="COLUMN", help=f"the column of each row's {name}, if it is not called so")
+    by_node: dict = {"type": _of_node, "action": "append"}
+    add("--states", **by_node, metavar="NODE=LABELS", help="a node's states in order, with any unseen; repeatable")
+    add("--visits", nargs="?", const=True, type=_items, metavar="NODES", help="rows are visits: of all nodes, or these")
+    add("--t-max", type=float, help="the end of observation, if the rows do not give it")
+    add("--row-state", choices=["entered", "left"], help="which state a jump's row holds, if that is ambiguous")
+    add("--missing", type=_items, action="extend", metavar="CODES", help="the codes for a state that is not seen")
+    add("--dataset", type=int, metavar="N", help="of several in a JSON file, counted from 0")
+    add("--sheet", help="of a workbook, by name or by number from 1")
+    add("--time-unit", choices=list(DAYS_IN), help="what dates are counted in (default: years)")
+    add("--date-order", choices=DATE_ORDERS, help="for dates that could be read in two ways")
+    add("--decimal", choices=["point", "comma"], help="for numbers that could be read in two ways")
+    add("--encoding", help="of a text file, if the one detected is wrong")
+
+    add = parser.add_argument_group("the graph and the priors").add_argument
+    arcs: dict = {"type": _arcs, "action": "extend", "metavar": "PARENT:CHILD,..."}
+    add("--max-parents", type=int, metavar="N", help="of any node (default 3)")
+    add("--require", **arcs, help="arcs that are certain")
+    add("--forbid", **arcs, help="arcs that are ruled out")
+    add("--graph", **arcs, help="all the arcs, so that only the rates are learned")
+    add("--candidates", **by_node, metavar="NODE=NODES", help="the only possible parents of a node; repeatable")
+    add("--arc-prior", type=float, metavar="P", help="each arc's prior probability (default: 1 / (nodes + 1))")
+    add("--prior-shape", type=float, help="of the Gamma prior on each rate (default 1)")
+    add("--prior-rate", type=float, help="of that prior, in units of time (default: from the crude rates)")
+
+    add = parser.add_argument_group("the run, if the paths have gaps").add_argument
+    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
+    add("--chains", type=int, help="how many (default 8)")
+    add("--draws", type=int, help="kept in each chain (default 1000)")
+    add("--warmup", type=int, help="sweeps before the first draw (default 200)")
+    add("--memory-limit", type=_gibibytes, metavar="GIB", help="(default 4)")
+
+
+def _arguments(function: Callable, options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: value for name, value in vars(options).items() if name in inspect.signature(function).parameters}
+    return given | {name: dict(given[name]) for name in ("states", "candidates") if name in given}
+
+
+def _check_destination(options: argparse.Namespace) -> None:
+    if any((options.out / name).resolve() == options.file.resolve() for name in FILES):
+        raise ValueError(f"{options.file} is among the files that would be written; give another --out")
+    check_folder(options.out, FILES, options.overwrite)
+
+
+def _write(folder: pathlib.Path, learned: LearnedCTBN) -> None:
+    from matplotlib.figure import Figure
+
+    folder.mkdir(parents=True, exist_ok=True)
+    sets = learned.parent_sets.assign(parents=learned.parent_sets.parents.map(", ".join))
+    for name, table in zip(FILES, (learned.arcs, sets, learned.rates), strict=False):
+        save(folder / name, functools.partial(pathlib.Path.write_bytes, data=csv_text(table).encode()))
+    side = min(5 + len(learned.parents) / 5, 20)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    learned.plot(least=_LEAST_SHOWN, ax=figure.subplots())
+    save(folder / "graph.png", lambda target: figure.savefig(target, dpi=130))
+    write_network(folder / "network.json", learned.model, overwrite=True)
+
+
+def run(options: argparse.Namespace) -> None:
+    if not 0 <= options.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {options.seed}")
+    _check_destination(options)
+    data = read_trajectories(options.file, **_arguments(read_trajectories, options))
+    check_names(data.nodes)
+    print(f"{options.file}: {data}", flush=True)
+    settings = _arguments(learn_ctbn, options)
+    if "graph" in options:
+        settings["parents"] = {child: [a for a, b in options.graph if b == child] for _, child in options.graph}
+    learned = learn_ctbn(jax.random.key(options.seed), data, **settings)
+    shown = learned.arcs[learned.arcs.probability >= _LEAST_SHOWN]
+    listed = shown.to_string(index=False, float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
+    print(f"{learned}\n\n{listed if len(shown) else f'No arc has a probability of {_LEAST_SHOWN} or more.'}\n")
+    _check_destination(options)  # another run may have finished meanwhile
+    _write(options.out, learned)
+    print(f"Wrote {', '.join(FILES)} to {options.out}")
