@@ -1,1 +1,1 @@
-"""Reading tables of visits."""
+"""Users' files: tables in every format, visits, trajectories and networks."""

@@ -67,13 +67,13 @@ def assert_exact(learned, frame, sizes, sets_by_node, reference_draws):
 
 
 def test_two_nodes_with_one_compilation(monkeypatch):
-    sizes, frame, traces, sweep = {"B": 2, "A": 2}, two_nodes(), [], gaps.Gibbs.sweep
+    sizes, frame, traces, sweep = {"A": 2, "B": 2}, two_nodes(), [], gaps.Gibbs.sweep
     monkeypatch.setattr(gaps.Gibbs, "sweep", lambda *arguments: traces.append(1) or sweep(*arguments))
     learned, draws = learn_with_draws(monkeypatch, read(frame, sizes), chains=64, draws=405, warmup=33)
     assert len(traces) == 1
     assert draws.present.shape == (64, 405, 2, 2)
-    assert_exact(learned, frame, sizes, [networks.subsets(sizes, node, 1) for node in sizes], 20_000)
-    assert_mean(draws.present[..., 1, 0], learned.arcs.set_index("parent").probability["A"], 0.01)
+    assert_exact(learned, frame, sizes, [networks.subsets(sizes, node, 1) for node in sizes], 40_000)
+    assert_mean(draws.present[..., 0, 1], learned.arcs.set_index("parent").probability["A"], 0.01)
     assert (learned.rates["q2.5"] < learned.rates["mean"] - learned.rates.sd).all()
 
 
@@ -130,7 +130,7 @@ def test_chains_that_disagree_on_an_arc_are_named(monkeypatch):
     findings = [Finding([()], np.ones(1), (), np.ones((1, 1, 2, 2)), np.ones(2), False)] * 2
     draws = gaps.ArcDraws(present, present, np.ones((8, 100, 2)))
     monkeypatch.setattr(learn, "sample_parents", lambda *_: (findings, draws))
-    with pytest.warns(mjp.ConvergenceWarning, match="R-hat is .* for the arc from 'A' to 'B'"):
+    with pytest.warns(mjp.ConvergenceWarning, match="R-hat is .* for the arc from 'B' to 'A'"):
         mjp.learn_ctbn(KEY, two_nodes())
 
 

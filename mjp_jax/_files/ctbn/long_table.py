@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -68,6 +69,11 @@ def _label(cell: str) -> str:
     return from_text(cells.label(cell))
 
 
+def _numbers_by_value(text: str) -> tuple[str, str]:
+    """So that X2 comes before X10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), text.casefold()), text
+
+
 def _note_alike(table: Table, labels: list[str], what: str) -> None:
     if alike := cells.first_alike(labels):
         table.notes.append(
@@ -77,7 +83,7 @@ def _note_alike(table: Table, labels: list[str], what: str) -> None:
 
 def _labels_and_codes(table: Table, column: pd.Series, what: str) -> tuple[list[str], Int[np.ndarray, " row"]]:
     column = cells.by_value(column, _label)
-    labels = cells.distinct(column)
+    labels = sorted(cells.distinct(column), key=_numbers_by_value)
     _note_alike(table, labels, what)
     return labels, cells.coded(column, labels)
 
