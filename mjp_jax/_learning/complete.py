@@ -48,7 +48,8 @@ class _Tallies:
     def scores(self, node: int, sets: Sequence[Parents], prior: Gamma) -> Float[np.ndarray, " set"]:
         reference = prior.given(next(self.of(node, [()]))[1]).mean
         largest = self.sizes[node] ** 2 * max(math.prod(self.sizes[parent] for parent in own) for own in sets)
-        found, stream = {}, self.of(node, sets)
+        found: dict[Parents, float] = {}
+        stream = self.of(node, sets)
         while batch := dict(itertools.islice(stream, 1 + _CELLS_AT_ONCE // largest)):
             by_setting = log_evidence(prior, np.concatenate(list(batch.values())), reference)
             starts = np.cumsum([0, *map(len, batch.values())])[:-1]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import float_bits, whole_number
 from .._run.capacity import round_up, with_margin
@@ -83,14 +83,14 @@ def _with_capacity(chains: Chains, capacity: int) -> Chains:
 def _chunk(
     gibbs: Gibbs, keys: PRNGKeyArray, chains: Chains, first: Int[Array, ""], held_until: Int[Array, ""]
 ) -> tuple[Chains, Draw, _Trouble]:
-    def sweep(chains: Chains, number: Int[Array, ""]) -> tuple[Chains, tuple[Draw, _Trouble]]:
+    def sweep(chains: Chains, number: Int[Array, ""]) -> tuple[Chains, PyTree]:
         own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, number)
         chains, draw, info = gibbs.sweep(own_keys, chains, number < held_until)
         fault = info.fault.any() | ~jnp.isfinite(draw.chances).all()
         return chains, (draw, _Trouble(info.overflow.any(), info.capacity_needed.max(), fault))
 
-    chains, (draws, trouble) = lax.scan(sweep, chains, first + jnp.arange(_SWEEPS_IN_CHUNK, dtype=first.dtype))
-    return chains, draws, jax.tree.map(jnp.max, trouble)
+    chains, records = lax.scan(sweep, chains, first + jnp.arange(_SWEEPS_IN_CHUNK, dtype=first.dtype))
+    return chains, records[0], jax.tree.map(jnp.max, records[1])
 
 
 class _Runner:

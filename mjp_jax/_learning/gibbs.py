@@ -72,12 +72,12 @@ class Gibbs:
         sampler = path_sampler(CTBN(nodes), self.data.evidence, self.t_max, t_min=self.data.t_min, method=FFBS())
         return sampler.init(None, key).position
 
-    def dispersed_graphs(self, key: PRNGKeyArray, chains: int) -> Int[np.ndarray, "chain node"]:
+    def dispersed_graphs(self, key: PRNGKeyArray, chains: int) -> Int[Array, "chain node"]:
         """In turn the emptiest graph, and a random one among the fullest."""
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
         fullest = [np.flatnonzero([len(own) == len(sets[-1]) for own in sets]) for sets in self.sets]
         chosen = np.stack([random.choice(own, chains) for own in fullest], 1)
-        return (chosen * (np.arange(chains) % 2)[:, None]).astype(np.int32)
+        return jnp.asarray(chosen * (np.arange(chains) % 2)[:, None], jnp.int32)
 
     def _prior(self) -> Gamma:
         """[node, from, to]"""
@@ -121,7 +121,7 @@ class Gibbs:
 
         def one_chain(key: PRNGKeyArray, old: Chains, tallies: list[Array]) -> tuple[Chains, Draw, PathInfo]:
             graph_key, model_key, path_key = jax.random.split(key, 3)
-            first = jnp.stack([old.paths[name].states[:, 0] for name in self.data.nodes])
+            first = jnp.stack([jnp.asarray(old.paths[name].states)[:, 0] for name in self.data.nodes])
             first_states = jax.nn.one_hot(first, max(self.sizes)).sum(1)
             draw = Draw(*self._draw_graph(graph_key, tallies, old.chosen, held), first_states)
             model = self._draw_model(model_key, draw)

@@ -37,8 +37,8 @@ def draw_graph(likeliest: dict[str, tuple[str, ...]], arcs: pd.DataFrame, least:
     centred: dict = {"ha": "center", "va": "center"}
     outline = {"boxstyle": "round,pad=0.45", "facecolor": "white", "edgecolor": "black"}
     boxes = {
-        name: ax.text(*point, _plain(name), fontsize=font, bbox=outline, zorder=2, **centred).get_bbox_patch()
-        for name, point in place.items()
+        name: ax.text(x, y, _plain(name), fontsize=font, bbox=outline, zorder=2, **centred).get_bbox_patch()
+        for name, (x, y) in place.items()
     }
     styles: dict[bool, dict] = {True: {"color": "C0", "linestyle": "-"}, False: {"color": "grey", "linestyle": "--"}}
     taken = list(place.values())
@@ -49,9 +49,10 @@ def draw_graph(likeliest: dict[str, tuple[str, ...]], arcs: pd.DataFrame, least:
         ends: dict = {"patchA": boxes[parent], "patchB": boxes[child], "zorder": 3}
         width = 0.6 + 1.4 * probability
         ax.add_patch(FancyArrowPatch(place[parent], place[child], linewidth=width, **curve, **ends, **styles[chosen]))
-        taken.append(_label_place(place[parent], place[child], taken, font / 60))
+        x, y = spot = _label_place(place[parent], place[child], taken, font / 60)
+        taken.append(spot)
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-        ax.text(*taken[-1], f"{probability:.2f}", fontsize=0.85 * font, bbox=backing, zorder=4, **centred)
+        ax.text(x, y, f"{probability:.2f}", fontsize=0.85 * font, bbox=backing, zorder=4, **centred)
     names = ["in the likeliest graph", f"others, from probability {least:g}"]
     handles = [Line2D([], [], **style) for style in styles.values()]
     ax.legend(handles, names, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=2, frameon=False, fontsize="small")

@@ -59,11 +59,11 @@ def _arcs(nodes: tuple[str, ...], findings: list[Finding], draws: ArcDraws | Non
     import pandas as pd
 
     probability = np.zeros((len(nodes), len(nodes)))
-    for child, found in enumerate(findings):
+    for node, found in enumerate(findings):
         weights = np.repeat(found.probabilities, list(map(len, found.sets)))
         present = np.bincount(np.fromiter(itertools.chain(*found.sets), int), weights, len(nodes))
-        probability[:, child] = np.minimum(present, 1)  # a sum of shares may pass 1 by rounding
-        probability[list(set(found.sets[0]).intersection(*found.sets)), child] = 1
+        probability[:, node] = np.minimum(present, 1)  # a sum of shares may pass 1 by rounding
+        probability[list(set(found.sets[0]).intersection(*found.sets)), node] = 1
     parent, child = np.nonzero(~np.eye(len(nodes), dtype=bool))
     names = np.array(nodes, object)
     columns = {"parent": names[parent], "child": names[child], "probability": probability[parent, child]}

@@ -49,7 +49,7 @@ class TableOptions(NamedTuple):
 
 def _read(source: Loaded | pd.DataFrame, options: TableOptions, encoding: str | None) -> Table:
     """A table of just the other three columns is one subject's."""
-    columns: list[Column] = [given or usual for given, usual in zip(options, _USUAL_NAMES, strict=False)]
+    columns: list[Column] = [given or usual for given, usual in zip(options[:4], _USUAL_NAMES, strict=True)]
     try:
         table = read_table(source, columns, encoding, sheet=options.sheet)
     except NoColumnError as error:

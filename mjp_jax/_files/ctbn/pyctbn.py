@@ -126,7 +126,7 @@ def _as_array(sample: _Place, states: dict[str, tuple[str, ...]]) -> Float[np.nd
         cell = sample.item(index).at(keys[node + 1])
         raise cell.error(f"{cell.value} is not a state from 0 to {sizes[node] - 1}, nor -1; correct it or `variables`")
     if (back := np.diff(table[:, 0]) < 0).any():
-        raise sample.item(back.argmax() + 1).error("the time runs backwards; give times since the start, in order")
+        raise sample.item(int(back.argmax()) + 1).error("the time runs backwards; give times since the start, in order")
     return table
 
 
