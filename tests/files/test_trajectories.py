@@ -108,6 +108,7 @@ def changed(path, value):
         ("\n".join(PLAIN.splitlines()[:3]), "spans no time"),
         (json.dumps(PYCTBN)[:-9], "not valid JSON.*line 1"),
         (json.dumps(PYCTBN).replace('"B": 0', '"A": 0'), "the key 'A' is repeated"),
+        ("// a comment\n" + json.dumps(PYCTBN), "not valid JSON.*line 1"),
         ([PYCTBN, PYCTBN], "2 data sets; choose one"),
         (changed(("samples", 0, 2, "B"), 2), r"samples\[0\]\[2\]\['B'\]: 2 is not a state from 0 to 1"),
         (changed(("samples", 0, 2, "B"), None), r"samples\[0\]\[2\]\['B'\]: null is not a finite number"),

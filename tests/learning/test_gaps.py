@@ -114,6 +114,22 @@ def test_chains_that_are_held_by_their_paths_are_reported():
 
 
 @pytest.mark.slow
+def test_a_progressive_node_in_float64(float64):
+    """With a node that never changes, and a subject who is seen once. One rate is then known by quadrature."""
+    rows = [(subject, time, "A", time * (subject < 6)) for subject in range(10) for time in (0, 1)]
+    rows += [(10, 0, "A", 0), (0, 0, "B", 0)]
+    data = mjp.read_trajectories(pd.DataFrame(rows, columns=networks.COLUMNS), visits=True, t_max=2)
+    with pytest.warns(UserWarning, match="only one state"):
+        learned = mjp.learn_ctbn(KEY, data, prior_shape={"A": [[0, 1], [0, 0]]}, prior_rate=1, chains=32, draws=300)
+    grid = np.linspace(0, 8, 8001)
+    density = np.exp(-5 * grid) * (1 - np.exp(-grid)) ** 6
+    mean, cumulative = np.average(grid, weights=density), np.cumsum(density) / density.sum()
+    expected = [mean, np.sqrt(np.average((grid - mean) ** 2, weights=density))]
+    expected += list(np.interp([0.025, 0.5, 0.975], cumulative, grid))
+    np.testing.assert_allclose(learned.rates[["mean", "sd", "q2.5", "q50", "q97.5"]].iloc[0], expected, rtol=0.03)
+
+
+@pytest.mark.slow
 def test_five_nodes_with_a_third_hidden():
     frame = mjp.read_trajectories(shared_file("ctbn/five_short.pyagrum.csv")).to_frame()
     for place, node in enumerate("ABCDE"):

@@ -24,9 +24,9 @@ _KINDS = {dict: "an object", list: "a list", str: "text", int: "a whole number",
 
 
 def is_json(data: bytes) -> bool:
-    """In any encoding. A table's title in brackets does not go on with an object or a key."""
+    """In any encoding, and also if it is malformed. A table's title in brackets goes on with no object or key."""
     start = data[:4096].translate(None, b"\x00\xef\xbb\xbf\xff\xfe")
-    return re.match(rb"""\s*(\[\s*[{\[\]]|\{\s*["'}])""", start) is not None
+    return re.search(rb"""^\s*(\[\s*[{\[\]]|\{\s*["'}])|[{,]\s*"(dyn\.str|variables)"\s*:\s*\[""", start) is not None
 
 
 class _Place(NamedTuple):
