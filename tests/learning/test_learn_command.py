@@ -29,7 +29,7 @@ def test_the_files(learn, tmp_path, capsys):
     expected, out = mjp.learn_ctbn(KEY, FRAME), tmp_path / "out"
     arcs, rates = pd.read_csv(out / "arcs.csv"), pd.read_csv(out / "rates.csv")
     assert arcs.parent.tolist() == ["'=A", r"$\B$"]
-    assert rates.iloc[2, :4].tolist() == [r"$\B$", "'=A=@off", "'@off", "on"]
+    assert rates.iloc[0, :4].tolist() == [r"$\B$", "'=A=@off", "'@off", "on"]
     np.testing.assert_allclose(arcs.probability, expected.arcs.probability)
     np.testing.assert_allclose(rates["mean"], expected.rates["mean"])
     assert mjp.read_network(out / "network.json").parents == tuple(PARENTS.values())
