@@ -32,7 +32,7 @@ def test_the_files(learn, tmp_path, capsys):
     assert rates.iloc[0, :4].tolist() == [r"$\B$", "'=A=@off", "'@off", "on"]
     np.testing.assert_allclose(arcs.probability, expected.arcs.probability)
     np.testing.assert_allclose(rates["mean"], expected.rates["mean"])
-    assert mjp.read_network(out / "network.json").parents == tuple(PARENTS.values())
+    assert mjp.read_network(out / "network.json").parents == (("=A",), ())
     assert imread(out / "graph.png").std() > 0
 
     before = (out / "arcs.csv").read_text()
