@@ -100,8 +100,10 @@ def state_probabilities(
         raise ValueError("counts have no finite list of states; use band")
     (times, index), size = _points_of(posterior, subject), dwell.shape[-1]
     draws = states[:, :, *index]
+    nodes = posterior._description.graph.names
+    own_names = posterior._description.names_of_states(nodes.index(node) if len(nodes) > 1 else 0)
     shares = [(draws == state).mean((0, 1)) for state in range(size)]
-    return _stack(_axes(ax), times, shares, range(size) if state_names is None else state_names)
+    return _stack(_axes(ax), times, shares, (own_names or range(size)) if state_names is None else state_names)
 
 
 def _stack(ax: Axes, times: np.ndarray, shares: Sequence[np.ndarray] | np.ndarray, names: Sequence[Hashable]) -> Axes:

@@ -16,6 +16,7 @@ from .. import __version__
 from .._run.cores import available_cores
 from . import fit_options
 from .cache import keep_compiled_code
+from . import learn_command
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -75,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_run_options(example, None, None, None)
 
     _add_run_options(fit_options.add_command(commands), 4, 500, 200)
+    learn_command.add_parser(commands)
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )
