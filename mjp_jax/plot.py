@@ -12,6 +12,7 @@ from ._arrays import Numbers
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
 from ._spec.evidence import AnyEvidence, Events, Evidence
+from ._spec.models import Names
 from ._spec.path import AnyPath, Path
 
 if TYPE_CHECKING:
@@ -50,6 +51,15 @@ def _of_node(values: PyTree, node: Hashable, what: str) -> PyTree:
     return values[node]
 
 
+def _column(species: int | str, names: Names) -> int:
+    if not isinstance(species, str):
+        return species
+    if species not in (names or ()):
+        known = f"choose among {list(names)}" if names else "give its number, or name them in ReactionNetwork(species=)"
+        raise ValueError(f"there is no species {species!r}; {known}")
+    return (names or ()).index(species)
+
+
 def _points_of(posterior: Posterior, subject: Hashable) -> tuple[np.ndarray, tuple]:
     """One subject's recorded times, in order, and their index in `states`."""
     chosen = np.ones(posterior.at.shape, bool)
@@ -63,11 +73,14 @@ def _points_of(posterior: Posterior, subject: Hashable) -> tuple[np.ndarray, tup
     return posterior.at[chosen][order], tuple(index[order] for index in np.nonzero(chosen))
 
 
-def paths(path: AnyPath, *, node: Hashable = None, species: int = 0, ax: Axes | None = None, **style: Any) -> Axes:
+def paths(
+    path: AnyPath, *, node: Hashable = None, species: int | str = 0, ax: Axes | None = None, **style: Any
+) -> Axes:
     """One path, or up to 20 spread over the leading axes of many, as steps. `style` goes to Matplotlib."""
     own = _of_node(path, node, "path")
     if not isinstance(own, Path):
         raise ValueError("this plot takes a path, such as post.paths, which sample and fit keep if given paths_every=")
+    species = _column(species, own._species)
     ax, shape = _axes(ax), np.shape(own.jumps)
     count = int(np.prod(shape))
     defaults: dict = {"color": "C0", "linewidth": 1, "alpha": 1 if count == 1 else 0.3}
@@ -76,7 +89,7 @@ def paths(path: AnyPath, *, node: Hashable = None, species: int = 0, ax: Axes | 
         times, states = np.asarray(one.times)[: one.jumps + 2], np.asarray(one.states)[: one.jumps + 1]
         states = states if one._size else states[:, species]
         ax.step(times, np.append(states, states[-1]), where="post", **defaults | style)
-    ax.set(xlabel="time", ylabel="state" if own._size else "count")
+    ax.set(xlabel="time", ylabel="state" if own._size else _plain(own._species[species]) if own._species else "count")
     _whole_ticks(ax)
     return ax
 
@@ -148,7 +161,7 @@ def band(
     posterior: Posterior,
     *,
     node: Hashable = None,
-    species: int = 0,
+    species: int | str = 0,
     subject: Hashable = None,
     level: float = 0.9,
     evidence: AnyEvidence = None,
@@ -163,6 +176,9 @@ def band(
         raise ValueError(f"level must be between 0 and 1, not {level}")
     times, index = _points_of(posterior, subject)
     draws = _of_node(posterior.states, node, "states")[:, :, *index]
+    description = posterior._description
+    names = _of_node(description.graph.by_name(description.species_of), node, "states")
+    species = _column(species, names)
     is_count, ax = draws.ndim == 4, _axes(ax)
     width = draws.shape[-1] if is_count else 1
     draws = draws[..., species] if is_count else draws
@@ -177,7 +193,11 @@ def band(
         rug: dict = {"color": "C3", "markersize": 8, "transform": ax.get_xaxis_transform(), "label": "events"}
         ax.plot(events, np.full(len(events), 0.03), "|", **rug)
     label = _plain(node) if node is not None else "count" if is_count else "state"
-    ax.set(xlabel="time", ylabel=label + (f", species {species}" if width > 1 else ""))
+    if names:
+        label = ("" if node is None else f"{label}, ") + _plain(names[species])
+    elif width > 1:
+        label += f", species {species}"
+    ax.set(xlabel="time", ylabel=label)
     _whole_ticks(ax)
     ax.legend(frameon=False, fontsize="small")
     return ax

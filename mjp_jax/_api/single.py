@@ -12,6 +12,7 @@ from .._core.problem.arrays import Lanes
 from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
 from .._results.description import node_path
+from .._spec.models import species_names
 from .._spec.path import AnyPath, Path
 
 
@@ -66,7 +67,8 @@ def by_subject(layout: Layout, tree: PyTree) -> PyTree:
 def from_nodes(layout: Layout, paths: ByNode) -> AnyPath:
     def of(node: int) -> Path:
         arrays = by_subject(layout, (*paths[node], jnp.asarray(layout.end)))
-        return node_path(layout.graph.spaces[node], layout.clock, layout.interval, *arrays)
+        names = species_names(layout.models[node])
+        return node_path(layout.graph.spaces[node], layout.clock, layout.interval, *arrays, species=names)
 
     return layout.graph.by_name(of)
 

@@ -102,5 +102,11 @@ def raise_on_fault(layout: Layout, word: int, subject: int | None = None) -> Non
             "the model explodes, or makes more jumps than the memory limit allows; check the rates, shorten "
             f"the interval, use fewer chains, raise memory_limit{precision}"
         )
-    reaction = f" (reaction {channel})" if layout.graph.spaces[node].species else ""
+    # The last channel of a fault word stands for all later ones, so it has no name.
+    names = (getattr(layout.models[node], "reactions", None) or ())[: CHANNELS_PER_NODE - 1]
+    reaction = (
+        f" (reaction {repr(names[channel]) if channel < len(names) else channel})"
+        if layout.graph.spaces[node].species
+        else ""
+    )
     raise ValueError(_NODE_MESSAGES[fault].format(node=layout.graph.describe(node), reaction=reaction))

@@ -12,6 +12,7 @@ from .._arrays import HostOrTraced
 from .._build.graph import Graph
 from .._spec.clock import Clock
 from .._spec.evidence import Space
+from .._spec.models import Names
 from .._spec.path import AnyPath, Path
 
 # A column's name is its key path in a draw's record: ("params", "rate", 0), say.
@@ -58,21 +59,22 @@ def as_path(
     states: HostOrTraced,
     jumps: HostOrTraced,
     end: HostOrTraced,
+    species: tuple[Names, ...] = (),
 ) -> AnyPath:
-    """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]."""
+    """From ticks [..., node, slot], states [..., node, slot, width] and jumps [..., node]; `species` is by node."""
 
     def of(node: int) -> Path:
         own = ticks[..., node, :], states[..., node, :, :], jumps[..., node]
-        return node_path(graph.spaces[node], clock, interval, *own, end)
+        return node_path(graph.spaces[node], clock, interval, *own, end, species=species[node] if species else None)
 
     return graph.by_name(of)
 
 
-def node_path(space: Space, clock: Clock, interval: tuple[float, float], *arrays: HostOrTraced) -> Path:
+def node_path(space: Space, clock: Clock, interval: tuple[float, float], *arrays: HostOrTraced, species: Names) -> Path:
     """From one node's ticks, states [..., slot, width], jumps and end."""
     ticks, states, jumps, end = arrays
     own = states[..., 0] if space.states else states[..., : space.species]
-    return Path(ticks, own, jumps, end, clock, *interval, space.states)
+    return Path(ticks, own, jumps, end, clock, *interval, space.states, species)
 
 
 def _frozen(value: PyTree) -> PyTree:
@@ -92,13 +94,19 @@ class Description:
     at_subjects: list
     paths_every: int | None
     method: str
+    species: tuple[Names, ...] = ()  # by node
+
+    def species_of(self, node: int) -> Names:
+        return self.species[node] if self.species else None
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """A run without names is stored as it was before there were any."""
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != "species" or any(value)}
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Description":
         graph = {name: _frozen(value) for name, value in data["graph"].items()}
         graph["spaces"] = tuple(Space(*space) for space in graph["spaces"])
         clock = Clock(**{name: tuple(value) for name, value in data["clock"].items()})
-        return dataclasses.replace(Description(**data), graph=Graph(**graph), clock=clock)
+        species = _frozen(data.get("species", []))
+        return dataclasses.replace(Description(**data), graph=Graph(**graph), clock=clock, species=species)

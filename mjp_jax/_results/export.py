@@ -50,6 +50,7 @@ def _draws(description: Description, draws: Quantities, state_names: StateNames)
     for node in graph.listed:
         suffix, (size, species) = f"_{_safe(graph.names[node])}" if graph.is_network else "", graph.spaces[node]
         axis, labels = ("state" if size else "species") + suffix, names[node]
+        labels = description.species_of(node) if labels is None else labels
         if labels is not None and len(labels) != (size or species):
             raise ValueError(f"{graph.describe(node)} needs {size or species} names, not {len(labels)}")
         coordinates[axis] = np.arange(size or species) if labels is None else list(labels)

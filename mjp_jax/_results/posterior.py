@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._spec.models import Names
 from . import diagnostics
 from .description import Columns, Description, Quantities, Structures, as_path, is_path_column, nested
 
@@ -91,9 +93,18 @@ class Posterior:
             for path, draws in jax.tree.leaves_with_path(getattr(self, field)):
                 yield field + jax.tree_util.keystr(path), draws
 
+    @functools.cached_property
+    def _species(self) -> dict[str, Names]:
+        """By the label of each node's states."""
+        graph = self._description.graph
+        numbers = jax.tree.leaves_with_path(graph.by_name(int))
+        return {"states" + jax.tree_util.keystr(path): self._description.species_of(node) for path, node in numbers}
+
     def _element(self, name: str, index: tuple[int, ...]) -> str:
         """A subject goes by its label, since a position would be mistaken for one."""
         parts, subjects = [str(position) for position in index], self._description.subjects
+        if species := self._species.get(name):
+            parts[-1] = species[index[-1]]
         by_point = name.startswith("states") and not (self._description.at and np.ndim(self._description.at[0]))
         if subjects is not None and not name.startswith("params"):
             label = f"subject {subjects[self._description.at_subjects[index[0]] if by_point else index[0]]}"
@@ -125,7 +136,8 @@ class Posterior:
     def to_arviz(self, *, state_names: Sequence[str] | dict[str, Sequence[str]] | None = None) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under ArviZ 1.
 
-        `state_names` labels the states or species: a list, or a dict of lists by node.
+        `state_names` labels the states or species: a list, or a dict of lists by node. Species keep their
+        own names, if they have any, unless it does.
         """
         from .export import to_arviz
 
@@ -193,7 +205,7 @@ def assemble(description: Description, columns: Columns, structures: Structures 
                 interval = (description.t_min[subject], description.t_max[subject])
                 end = np.broadcast_to(description.end[subject], jumps.shape[:2])
                 by_number[subject] = as_path(
-                    graph, description.clock, interval, ticks, visits, jumps[:, :, subject], end
+                    graph, description.clock, interval, ticks, visits, jumps[:, :, subject], end, description.species
                 )
         paths = (
             {label: by_number[subject] for subject, label in enumerate(description.subjects)}

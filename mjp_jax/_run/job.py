@@ -12,6 +12,7 @@ from .._arrays import float_bits
 from .._errors import warn_caller
 from .._results.description import Description
 from .._results.posterior import Posterior, assemble
+from .._spec.models import species_names
 from . import devices
 from .convergence import warn_if_stuck
 from .fingerprint import Fingerprint, describe_problem, digest, first_difference, probe
@@ -73,6 +74,7 @@ class Job:
             subject.tolist(),
             self.settings.paths_every,
             sampler.name(),
+            tuple(map(species_names, layout.models)),
         )
 
     def _check_room_for_draws(self) -> None:

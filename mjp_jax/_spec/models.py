@@ -1,6 +1,6 @@
 """The three kinds of model. Each is a pytree, and checks whatever is not traced when it is made."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import equinox as eqx
@@ -124,21 +124,43 @@ class PoissonCounts(eqx.Module):
         return jnp.sum(poisson.log_pmf(jnp.asarray(counts), jnp.asarray(self.means)))
 
 
+Names = tuple[str, ...] | None
+
+
+def _checked_names(names: Iterable[str] | None, count: int, what: str) -> Names:
+    if names is None:
+        return None
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str | Set) else ()
+    if len(listed) != count or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{what} must list {count} names as text, in the order of changes, not {names!r}")
+    return tuple(map(str, listed))
+
+
 class ReactionNetwork(eqx.Module):
     """A jump process on unbounded counts of species.
 
     Reaction r adds `changes[r]` to the counts, at the rate `propensities(counts)[r]`; as a node of a `CTBN`, at
     `propensities(counts, *parent_states)[r]`. Counts are 32-bit integers, whose products do not wrap round.
     `initial` is counts, or anything with the methods of an `InitialLaw`, such as `PoissonCounts`.
+    Names in `species` label summaries, plots and ArviZ, and names in `reactions` label errors.
     """
 
     changes: Int[ArrayLike, "reactions species"]
     propensities: Callable
     initial: Any
     modulation: Modulation | None
+    species: Names = eqx.field(static=True)
+    reactions: Names = eqx.field(static=True)
 
     def __init__(
-        self, changes: Numbers, propensities: Callable, initial: Any, *, modulation: Modulation | None = None
+        self,
+        changes: Numbers,
+        propensities: Callable,
+        initial: Any,
+        *,
+        modulation: Modulation | None = None,
+        species: Iterable[str] | None = None,
+        reactions: Iterable[str] | None = None,
     ) -> None:
         changes = as_integers(changes, "changes")
         if changes.ndim != 2 or changes.size == 0:
@@ -148,6 +170,10 @@ class ReactionNetwork(eqx.Module):
         if not callable(propensities):
             raise ValueError("propensities must be a function from counts to one rate for each reaction")
         self.changes, self.propensities = changes, propensities
+        self.reactions = _checked_names(reactions, changes.shape[0], "reactions")
+        self.species = _checked_names(species, changes.shape[1], "species")
+        if self.species and len(set(self.species)) < len(self.species):
+            raise ValueError(f"species {list(self.species)} repeats a name; give each its own")
         self.modulation = _checked_modulation(modulation)
         if hasattr(initial, "sample") and hasattr(initial, "log_prob"):
             self.initial = initial
@@ -163,6 +189,10 @@ class ReactionNetwork(eqx.Module):
 
 Node = MJP | ReactionNetwork
 Edges = tuple[tuple[str, ...], ...]
+
+
+def species_names(node: Node) -> Names:
+    return node.species if isinstance(node, ReactionNetwork) else None
 
 
 class CTBN(eqx.Module):

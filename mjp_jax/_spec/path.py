@@ -22,7 +22,7 @@ from .._arrays import (
 )
 from .._core.problem.paths import never
 from .clock import Clock
-from .models import check_counts, check_states
+from .models import Names, check_counts, check_states
 
 
 class Path(eqx.Module):
@@ -41,6 +41,7 @@ class Path(eqx.Module):
     t_min: float = eqx.field(static=True)
     t_max: float = eqx.field(static=True)
     _size: int = eqx.field(static=True)  # the number of states; 0 for counts
+    _species: Names = eqx.field(static=True, default=None)
 
     @staticmethod
     def from_jumps(
