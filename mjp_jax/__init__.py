@@ -25,6 +25,7 @@ from ._methods.paths.pgas import PGAS
 from ._methods.paths.smc import SMC
 from ._results.posterior import Posterior
 from ._run.store import load
+from ._sbml.read import read_sbml
 from ._spec.cohort import Cohort
 from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
 from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
@@ -74,6 +75,7 @@ __all__ = [
     "particle_log_likelihood",
     "path_sampler",
     "plot",
+    "read_sbml",
     "read_visits",
     "sample",
     "simulate",

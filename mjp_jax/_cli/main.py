@@ -15,6 +15,7 @@ import jax
 from .. import __version__
 from .._files.cells import DATE_ORDERS, DAYS_IN
 from .._run.cores import available_cores
+from . import sbml_options
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -140,6 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )
+    sbml_options.add_command(commands, _add_run_options, _whole, _positive)
     return parser
 
 
@@ -156,7 +158,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = sbml_options.parse(_parser(), arguments)
     if options.command != "benchmark":  # which measures what a call from Python gets
         use_all_cores()
     if hasattr(sys.stdout, "reconfigure"):

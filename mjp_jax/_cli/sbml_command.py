@@ -1,0 +1,100 @@
+"""`mjp-jax sbml`: from an SBML file to simulated paths or, with a table, to a posterior."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from .._kinetics import outputs
+from .._kinetics.measurements import read_measurements
+from .._kinetics.simulation import simulate_amounts
+from .._kinetics.study import NOISES, Noise, Prior, Study
+from .._sbml.read import read_sbml
+from .._studies.outputs import format_summary
+from .fit_command import _missing_codes
+
+
+def _items(given: Iterable[str]) -> list[str]:
+    return [item.strip() for text in given for item in text.split(",") if item.strip()]
+
+
+def _by_name(items: Iterable[str], option: str) -> dict[str, str]:
+    """From NAME=TEXT; an item without a name is under ""."""
+    found: dict[str, str] = {}
+    for item in items:
+        name, text = map(str.strip, item.split("=", 1) if "=" in item else ("", item))
+        if name in found:
+            raise ValueError(f"{option} is given twice for {name or 'all'}; keep one")
+        found[name] = text
+    return found
+
+
+def _number(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return math.nan
+
+
+def _values(given: list[str]) -> dict[str, float]:
+    texts = _by_name(_items(given), "--set")
+    for name, text in texts.items():
+        if not name or not math.isfinite(_number(text)):
+            raise ValueError(f"--set cannot take {text!r}; give a name and a number with a point, as in --set k=0.5")
+    return {name: float(text) for name, text in texts.items()}
+
+
+def _prior(name: str, text: str) -> Prior:
+    numbers = list(map(_number, text.split(",")))
+    if not name or len(numbers) != 2 or not all(0 < number < math.inf for number in numbers):
+        raise ValueError(f"--prior cannot take {text!r}; give a name, a positive median and sd, as in --prior k=0.5,1")
+    return Prior(*numbers)
+
+
+def _noise(text: str) -> Noise:
+    if text.lower() not in NOISES and not 0 < _number(text) < math.inf:
+        raise ValueError(f"--noise cannot take {text!r}; give a positive sd, or one of {', '.join(NOISES)}")
+    return Noise(text.lower()) if text.lower() in NOISES else Noise("normal", float(text))
+
+
+def _fit(options: argparse.Namespace) -> None:
+    sources = [options.model, options.table]
+    outputs.check_destination(options.out, outputs.FIT_FILES, sources, options.overwrite)
+    columns = _by_name((item if "=" in item else f"{item}={item}" for item in _items(options.measured)), "--measured")
+    noises = {name: _noise(text) for name, text in _by_name(_items(options.noise), "--noise").items()}
+    priors = {name: _prior(name, text) for name, text in _by_name(options.prior, "--prior").items()}
+    sbml = read_sbml(options.model)
+    names = [options.time, *columns.values(), *filter(None, [options.subject])]
+    reading = {"encoding": options.encoding, "decimal": options.decimal}
+    missing = _missing_codes(options.missing, names)
+    data = read_measurements(options.table, options.time, columns, options.subject, missing, **reading)
+    study = Study(sbml, _values(options.set), data, _items(options.estimate), priors, noises)
+    at = study.times(options.until, options.steps)
+
+    print(f"{options.model}: {sbml}\n{data.describe()}")
+    for line in [*(f"note: {note}" for note in data.table.notes), *study.describe()]:
+        print(line, flush=True)
+    sizes = {name: getattr(options, name) for name in ("chains", "draws", "warmup", "checkpoint")}
+    posterior = study.fit(jax.random.key(options.seed), at, memory_limit=options.memory_limit * 2**30, **sizes)
+    # Another run may have finished meanwhile.
+    outputs.check_destination(options.out, outputs.FIT_FILES, sources, options.overwrite)
+    summary = outputs.write_fit(options.out, study, posterior, at)
+    print(f"\n{posterior}\n\n{format_summary(summary)}\n\nWrote {', '.join(outputs.FIT_FILES)} to {options.out}")
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    outputs.check_destination(options.out, outputs.SIMULATION_FILES, [options.model], options.overwrite)
+    sbml, values = read_sbml(options.model), _values(options.set)
+    at = np.linspace(0, options.until, options.steps + 1)
+    print(f"{options.model}: {sbml}", flush=True)
+    key, memory_limit = jax.random.key(options.seed), options.memory_limit * 2**30
+    amounts = simulate_amounts(key, sbml, values, at, options.runs, memory_limit)
+    outputs.check_destination(options.out, outputs.SIMULATION_FILES, [options.model], options.overwrite)
+    outputs.write_simulation(options.out, amounts, at)
+    print(f"Wrote {', '.join(outputs.SIMULATION_FILES)} to {options.out}")
+
+
+def run(options: argparse.Namespace) -> None:
+    {"fit": _fit, "simulate": _simulate}[options.action](options)

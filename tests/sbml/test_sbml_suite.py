@@ -1,0 +1,58 @@
+"""The stochastic cases of the SBML Test Suite, by its own rule, and two published models."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, assert_mean, shared_file
+
+import mjp_jax as mjp
+from mjp_jax._kinetics.simulation import simulate_counts
+
+pytestmark = pytest.mark.slow
+WITH_EVENTS, WITH_MANY_JUMPS = (28, 29, 32, 33), (5, 23)
+
+
+def case_file(case, ending):
+    return shared_file(f"sbml/dsmts/{case:05}-{ending}")
+
+
+@pytest.mark.parametrize("case", [case for case in range(1, 40) if case not in WITH_EVENTS])
+def test_the_suite(case):
+    """The suite expects a right simulator to miss at a time or two."""
+    sbml, expected = mjp.read_sbml(case_file(case, "sbml-l3v2.xml")), pd.read_csv(case_file(case, "results.csv"))
+    runs = 1000 if case in WITH_MANY_JUMPS else 10_000
+    counts = simulate_counts(KEY, sbml.model(), expected.iloc[:, 0].to_numpy(float), runs, 2**30)
+    for name in [column.removesuffix("-mean") for column in expected if column.endswith("-mean")]:
+        own, mean, sd = counts[..., sbml.species.index(name)], expected[f"{name}-mean"], expected[f"{name}-sd"]
+        assert (own[:, sd == 0] == mean[sd == 0].to_numpy()).all()
+        z = (np.sqrt(runs) * (own.mean(0) - mean) / sd)[sd > 0]
+        y = (np.sqrt(runs / 2) * (((own - mean.to_numpy()) ** 2).mean(0) / sd**2 - 1))[sd > 0]
+        misses = int((z.abs() >= 3).sum()), int((y.abs() >= 5).sum())
+        print(
+            f"case {case}, {name}: {misses[0]} means and {misses[1]} variances miss; {z.abs().max():.2f} {y.abs().max():.2f}"
+        )
+        assert max(misses) <= 2
+
+
+@pytest.mark.parametrize("case", WITH_EVENTS)
+def test_events_that_set_counts_are_refused(case):
+    with pytest.raises(ValueError, match="<event> 'reset'"):
+        mjp.read_sbml(case_file(case, "sbml-l3v2.xml"))
+
+
+def test_the_circadian_oscillator_keeps_its_genes():
+    sbml = mjp.read_sbml(shared_file("sbml/biomodels/BIOMD0000000035.xml"))
+    assert (len(sbml.species), len(sbml.parameters)) == (10, 16)
+    counts = dict(zip(sbml.species, simulate_counts(KEY, sbml.model(), np.linspace(0, 5, 11), 8, 2**30).T, strict=True))
+    assert (counts["DA"] + counts["DAp"] == 1).all()
+    assert (counts["A"].max(0) > 500).all()
+
+
+def test_irradiation_damages_dna_for_one_minute():
+    sbml = mjp.read_sbml(shared_file("sbml/biomodels/BIOMD0000000188.xml"))
+    at = np.array([0, 3600, 3660, 7200.0])
+    counts = dict(zip(sbml.species, simulate_counts(KEY, sbml.model(), at, 256, 2**30).T, strict=True))
+    # Damage is immigration at 0.08 * 25 a second while it lasts, and death at 2e-5.
+    damage = 2 / 2e-5 * -np.expm1(-2e-5 * 60) * np.exp(-2e-5 * (at - 3660)) * (at > 3600)
+    assert_mean(counts["damDNA"].T[:, None], damage, 1)
+    np.testing.assert_array_equal(counts["totp53"], counts["p53"] + counts["Mdm2_p53"] + counts["p53_P"])
