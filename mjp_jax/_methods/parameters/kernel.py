@@ -135,7 +135,7 @@ class FitKernel(Kernel):
         """A start that would not do is tried again at half the distance."""
         return state._replace(offset=jnp.where(arrived, 0, state.offset / 2))
 
-    def _propose(self, state: Parameters, stream: Stream, least_step: float = 0.0) -> Position:
+    def _propose(self, state: Parameters, stream: Stream, least: float = 0.0, most: float = jnp.inf) -> Position:
         noise = jnp.linalg.cholesky(state.tuning.covariance) @ jax.random.normal(stream.key(), state.position.shape)
-        step = jnp.maximum(state.tuning.step_size, least_step) * noise
+        step = jnp.clip(state.tuning.step_size, least, most) * noise
         return state.position + jnp.where(self._departing(state), state.offset, step)

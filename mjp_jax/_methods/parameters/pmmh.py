@@ -30,6 +30,8 @@ from .surrogate import Surrogate, fit_surrogate
 
 _LEAST_PARTICLES, _MOST_FIRST_PARTICLES, _MOST_PARTICLES = 32, 256, 4096
 _MOST_GUIDED_IMBALANCE = 8
+# In posterior sds. One parameter would meet the acceptance target at about 10, where rates take very long to simulate.
+_MOST_STEP = 3.0
 # A particle may always make this many times the usual jumps in a gap; what a sweep leaves unused is saved for later.
 _USUAL_WORK_RATIO, _HARMLESS_WORK, _FIRST_SAVINGS = 8, 2000, 2**18
 
@@ -181,7 +183,8 @@ class _Kernel(FitKernel):
             (sweep.iteration % 8 == 7) & (sweep.iteration < self.common.warmup // 2)
         )
         threshold, kind = sweep.stream.uniforms(0, 1)
-        leaps, step = kind <= surrogate.share, self._propose(state, sweep.stream, _least_step(len(state.position)))
+        leaps = kind <= surrogate.share
+        step = self._propose(state, sweep.stream, _least_step(len(state.position)), _MOST_STEP)
         position = jnp.where(renew, state.position, jnp.where(leaps, surrogate.draw(sweep.stream.branch(1)), step))
         asymmetry = jnp.where(leaps, surrogate.log_density(state.position) - surrogate.log_density(position), 0)
         problem, log_prior = self.common.target(position)

@@ -74,7 +74,7 @@ def pool(by_chain: Tuning, *, final: bool, random_walk: bool, least_step: float 
     """One tuning for all chains, from theirs stacked in NumPy."""
     covariance = np.asarray(by_chain.covariance[0], float)
     size, moves = len(covariance), np.asarray(by_chain.moves).sum()
-    step_size = max(float(np.exp(np.median(by_chain.averaging.log_step_size_avg))), 1e-30)
+    step_size = max(float(np.exp(min(np.median(by_chain.averaging.log_step_size_avg), 69))), 1e-30)
     if final:
         return restart(max(step_size, least_step), covariance)
     estimate = np.asarray(by_chain.scatter, float).sum(0) / by_chain.sweeps.sum()
