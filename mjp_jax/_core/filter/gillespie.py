@@ -203,7 +203,8 @@ def _fire(when: When, uniforms: Uniforms, states: NetworkState, member: Member, 
     exits = member.exits(when)
     word = member.family.observations.hazard_fault(member.node, member.index, member.state)
     word = jnp.broadcast_to(jnp.maximum(word, exits.fault(member.node)), uniforms[0].shape)
-    return member.padded(exits.fire(chosen, uniforms), states), word
+    # In float64, a sum over many reactions widens the counts.
+    return member.padded(exits.fire(chosen, uniforms), states).astype(states.dtype), word
 
 
 def _leads_to(when: When, targets: NetworkState, member: Member) -> Bool[Array, "channels particles lanes"]:
