@@ -97,4 +97,10 @@ def _simulate(options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    {"fit": _fit, "simulate": _simulate}[options.action](options)
+    if options.action == "simulate":
+        with jax.enable_x64(True):  # published models often have rates too fast for float32 to resolve
+            return _simulate(options)
+    try:
+        _fit(options)
+    except ValueError as error:
+        raise ValueError(str(error).replace("turn on float64", "set JAX_ENABLE_X64=1 for float64")) from None

@@ -13,7 +13,7 @@ from .._sbml.network import SBML
 from .._spec.models import ReactionNetwork
 
 _MOST_LANES, _LEAST_CAPACITY = 256, 1024
-_BYTES_A_NUMBER = 32  # with the copies that simulating and writing make
+_BYTES_IN_A_PATH, _BYTES_IN_A_TABLE = 12, 32  # for each number, with the copies that are made of it
 
 
 @eqx.filter_jit
@@ -34,13 +34,16 @@ def simulate_counts(
     species, capacity = np.shape(model.changes)[1], _LEAST_CAPACITY
     found: list[np.ndarray] = []
     while (done := sum(map(len, found))) < runs:
-        fitting = int(memory_limit // (_BYTES_A_NUMBER * (species + 1) * capacity))
+        fitting = int(memory_limit // (_BYTES_IN_A_PATH * (species + 2) * capacity))
         numbers = np.minimum(done + np.arange(max(1, min(runs, _MOST_LANES, fitting))), runs - 1)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
         counts, faults, needed = jax.device_get(_batch(keys, model, tuple(at.tolist()), capacity, memory_limit))
         if faults.any():
-            simulate(keys[faults.argmax()], model, at[-1], memory_limit=memory_limit)  # raises, with the cause
-            raise ValueError("the model is not valid in a state that was reached, or explodes; check its laws")
+            # This raises with the cause, unless rounding takes the path alone another way.
+            simulate(keys[faults.argmax()], model, at[-1], memory_limit=memory_limit)
+            raise ValueError(
+                "a run explodes, or its rates are too fast for the interval; check the laws, or shorten it"
+            )
         if needed.max() > capacity:
             capacity = sizing.with_margin(1.5 * needed.max())
         else:
@@ -56,11 +59,11 @@ def simulate_amounts(
     runs: int,
     memory_limit: float,
 ) -> dict[str, Float[np.ndarray, "runs time"]]:
-    model, names = sbml.model(values), sbml._reported()
-    if (needed := _BYTES_A_NUMBER * runs * len(at) * len(names)) > memory_limit:
+    names = sbml._reported()
+    if (needed := _BYTES_IN_A_TABLE * runs * len(at) * len(names)) > memory_limit:
         raise ValueError(
             f"the runs would need about {needed / 2**30:.3g} GiB of memory; lower --runs or --steps, or raise "
             "--memory-limit"
         )
-    counts = simulate_counts(key, model, at, runs, memory_limit)
+    counts = simulate_counts(key, sbml.model(values), at, runs, memory_limit)
     return {name: np.asarray(sbml.evaluate(name, counts, values, time=at)) for name in names}

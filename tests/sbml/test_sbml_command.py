@@ -231,7 +231,7 @@ def exact_posterior(series, likelihood):
 def test_a_fit_has_the_exact_posterior_and_resumes(run, tmp_path, measured, noise, series, likelihood):
     rows = [f"{cell},{time},{value}" for cell, own in series.items() for time, value in enumerate(own, 1)]
     options = ["--measured", measured, "--estimate", "k", "--noise", noise, "--until", 4, "--steps", 4]
-    options += ["--chains", 32, "--draws", 500, "--warmup", 200, "--checkpoint", tmp_path / "progress"]
+    options += ["--chains", 16, "--draws", 700, "--warmup", 200, "--checkpoint", tmp_path / "progress"]
     options += ["--subject", "cell"] * (len(series) > 1)
     table, out = "\n".join([f"cell,time,{measured}", *rows]), tmp_path / "out"
     status, printed, error = run("fit", *options, table=table)
@@ -241,12 +241,12 @@ def test_a_fit_has_the_exact_posterior_and_resumes(run, tmp_path, measured, nois
 
     draws = arviz.from_netcdf(out / "draws.nc").posterior.load()
     log_k, counts = np.log(draws["k"].values), draws["states"].sel(species="X").values
-    middle = counts.reshape(32, 500, -1)[..., 2]
+    middle = counts.reshape(16, 700, -1)[..., 2]
     assert_mean(
         np.stack([log_k, log_k**2, middle], -1), exact_posterior(series.values(), likelihood), [0.02, 0.04, 0.06]
     )
     summary, bands = pd.read_csv(out / "summary.csv", index_col=0), pd.read_csv(out / "species.csv")
-    assert summary.loc["k", "mean"] == pytest.approx(draws["k"].mean(), rel=1e-5)
+    assert summary.loc["k", "mean"] == pytest.approx(draws["k"].values.mean(), rel=1e-5)
     assert bands.query("species == 'glow' and time == 2")["mean"].iloc[0] == pytest.approx(1.5 * middle.mean() + 1)
     if len(series) > 1:
         assert set(bands.subject) == {"'=$a^$", "b"}

@@ -35,7 +35,8 @@ FORMULAS = {
     '<semantics><ci>X</ci><annotation encoding="text">k</annotation></semantics>': 3,
     "<apply><log/><ci>X</ci></apply>": math.log10(3),
 }
-for name, reciprocal in dict(sin="csc", cos="sec", tan="cot", sinh="csch", cosh="sech", tanh="coth").items():
+RECIPROCALS = {"sin": "csc", "cos": "sec", "tan": "cot", "sinh": "csch", "cosh": "sech", "tanh": "coth"}
+for name, reciprocal in RECIPROCALS.items():
     inside = 1.5 if name == "cosh" else 0.75
     FORMULAS |= {
         f"{name}(X / 4)": getattr(math, name)(0.75),

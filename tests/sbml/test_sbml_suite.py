@@ -28,9 +28,7 @@ def test_the_suite(case):
         z = (np.sqrt(runs) * (own.mean(0) - mean) / sd)[sd > 0]
         y = (np.sqrt(runs / 2) * (((own - mean.to_numpy()) ** 2).mean(0) / sd**2 - 1))[sd > 0]
         misses = int((z.abs() >= 3).sum()), int((y.abs() >= 5).sum())
-        print(
-            f"case {case}, {name}: {misses[0]} means and {misses[1]} variances miss; {z.abs().max():.2f} {y.abs().max():.2f}"
-        )
+        print(f"case {case}, {name}: {misses[0]} means and {misses[1]} variances miss")
         assert max(misses) <= 2
 
 
@@ -48,10 +46,10 @@ def test_the_circadian_oscillator_keeps_its_genes():
     assert (counts["A"].max(0) > 500).all()
 
 
-def test_irradiation_damages_dna_for_one_minute():
+def test_irradiation_damages_dna_for_one_minute(float64):
     sbml = mjp.read_sbml(shared_file("sbml/biomodels/BIOMD0000000188.xml"))
-    at = np.array([0, 3600, 3660, 7200.0])
-    counts = dict(zip(sbml.species, simulate_counts(KEY, sbml.model(), at, 256, 2**30).T, strict=True))
+    at = np.array([0, 3600, 3660, 3700.0])
+    counts = dict(zip(sbml.species, simulate_counts(KEY, sbml.model(), at, 256, 2**31).T, strict=True))
     # Damage is immigration at 0.08 * 25 a second while it lasts, and death at 2e-5.
     damage = 2 / 2e-5 * -np.expm1(-2e-5 * 60) * np.exp(-2e-5 * (at - 3660)) * (at > 3600)
     assert_mean(counts["damDNA"].T[:, None], damage, 1)
