@@ -9,6 +9,7 @@ import pandas as pd
 from .._files import cells
 from .._files.missing import Missing, codes_by_column, describe_codes, find_missing
 from .._files.table import Table, read_table
+from .._files.visits import _subjects
 
 
 class Measurements(NamedTuple):
@@ -25,7 +26,7 @@ class Measurements(NamedTuple):
 
     def describe(self) -> str:
         counts = ", ".join(f"{count:,} of {name}" for name, count in self.values.count().items())
-        whose = f" in {len(self.subjects):,} subjects" if self.subjects else ""
+        whose = f" in the subjects {cells.listing(map(repr, self.subjects))}" if self.subjects else ""
         return f"{self.table.name}: measurements{whose}, from time {self.time.min():g} to {self.time.max():g}: {counts}"
 
 
@@ -59,7 +60,7 @@ def read_measurements(
 
     mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, present[:numeric])
     parsed = [cells.numbers(table, text, name, mark) for text, name in zip(present[:numeric], names, strict=False)]
-    parsed += [cells.by_value(text, cells.label) for text in present[numeric:]]
+    parsed += [_subjects(table, text, names[-1]) for text in present[numeric:]]
     keys = [0] if subject is None else [numeric, 0]
     frame = pd.DataFrame(dict(enumerate(parsed))).dropna(subset=keys).dropna(subset=range(1, numeric), how="all")
     if len(empty := frame.columns[frame.count() == 0]):

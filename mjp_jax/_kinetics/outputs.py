@@ -13,14 +13,18 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._results import export
-from .._results.posterior import Posterior
+from .._results.posterior import Posterior, summarise
 from .._studies import outputs as shared
+from .._studies.outputs import _estimates as estimates
+from .._studies.outputs import _panels as panels
+from .._studies.outputs import _traces as traces
 from .study import Study
 
 FIT_FILES = ("summary.csv", "species.csv", "draws.nc", "estimates.png", "traces.png", "bands.png")
 SIMULATION_FILES = ("runs.csv", "species.csv", "bands.png")
 _FORMAT_VERSION = 1
 _QUANTILES = (2.5, 50, 97.5)
+_COLUMNS = ["mean", "sd", *(f"q{q}" for q in _QUANTILES), "ess", "rhat"]
 _MOST_PANELS = 24
 
 
@@ -46,8 +50,8 @@ def _draw_band(ax: Axes, band: pd.DataFrame) -> None:
     ax.set_xlabel("time")
 
 
-def _panels(bands: list[pd.DataFrame]) -> tuple[Figure, list[Axes]]:
-    figure, axes = shared._panels(min(len(bands), _MOST_PANELS), 3 if len(bands) != 4 else 2, 2.6)
+def _band_panels(bands: list[pd.DataFrame]) -> tuple[Figure, list[Axes]]:
+    figure, axes = panels(min(len(bands), _MOST_PANELS), 3 if len(bands) != 4 else 2, 2.6)
     for ax, band in zip(axes, bands, strict=False):
         _draw_band(ax, band)
     if len(bands) > _MOST_PANELS:
@@ -83,7 +87,7 @@ def write_simulation(
 
     bands = [_band(name, own, at) for name, own in amounts.items()]
     shown = list(filter(_varies, bands)) or bands
-    figure, axes = _panels(shown)
+    figure, axes = _band_panels(shown)
     for ax, band in zip(axes, shown, strict=False):
         ax.plot(at, amounts[band.species.iloc[0]][0], color="black", linewidth=0.7, label="run 1")
     _write_bands(folder, bands, figure)
@@ -106,7 +110,7 @@ def _posterior_bands(study: Study, posterior: Posterior, at: Float[np.ndarray, "
 def _measured_figure(study: Study, bands: list[pd.DataFrame]) -> Figure:
     data = study.data
     shown = [band for band in bands if _varies(band) or band.species.iloc[0] in data.values]
-    figure, axes = _panels(shown)
+    figure, axes = _band_panels(shown)
     for ax, band in zip(axes, shown, strict=False):
         if (name := band.species.iloc[0]) in data.values:
             rows = slice(None) if data.subject is None else data.subject == band.subject.iloc[0]
@@ -124,11 +128,11 @@ def write_fit(folder: pathlib.Path, study: Study, posterior: Posterior, at: Floa
     folder.mkdir(parents=True, exist_ok=True)
     shared.save(folder / "draws.nc", lambda target: xr.DataTree.from_dict(groups).to_netcdf(target, engine="h5netcdf"))
 
-    summary = shared._summary(natural)
+    summary = summarise(np.stack(list(natural.values()), -1), list(natural)).rename_axis("parameter")[_COLUMNS]
     shared.save(folder / "summary.csv", lambda to: shared._as_digits(summary, 6, 3).to_csv(to, float_format="%.6g"))
     in_panels = summary.rename(index={name: f"parameter[{name}]" for name in study.estimated})
-    shared.save_figure(folder / "estimates.png", shared._estimates(in_panels, []))
-    shared.save_figure(folder / "traces.png", shared._traces(natural))
+    shared.save_figure(folder / "estimates.png", estimates(in_panels, []))
+    shared.save_figure(folder / "traces.png", traces(natural))
     bands = _posterior_bands(study, posterior, at)
     _write_bands(folder, bands, _measured_figure(study, bands))
     return summary
