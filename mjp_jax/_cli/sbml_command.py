@@ -12,6 +12,7 @@ from .._kinetics import outputs
 from .._kinetics.measurements import read_measurements
 from .._kinetics.simulation import simulate_amounts
 from .._kinetics.study import NOISES, Noise, Prior, Study
+from .._methods.parameters.pmmh import PMMH
 from .._sbml.read import read_sbml
 from .._studies.outputs import format_summary
 from .fit_command import _missing_codes
@@ -76,8 +77,9 @@ def _fit(options: argparse.Namespace) -> None:
     print(f"{options.model}: {sbml}\n{data.describe()}")
     for line in [*(f"note: {note}" for note in data.table.notes), *study.describe()]:
         print(line, flush=True)
-    sizes = {name: getattr(options, name) for name in ("chains", "draws", "warmup", "checkpoint")}
-    posterior = study.fit(jax.random.key(options.seed), at, memory_limit=options.memory_limit * 2**30, **sizes)
+    settings = {name: getattr(options, name) for name in ("chains", "draws", "warmup", "checkpoint")}
+    settings["method"] = options.particles and PMMH(options.particles)
+    posterior = study.fit(jax.random.key(options.seed), at, memory_limit=options.memory_limit * 2**30, **settings)
     # Another run may have finished meanwhile.
     outputs.check_destination(options.out, outputs.FIT_FILES, sources, options.overwrite)
     summary = outputs.write_fit(options.out, study, posterior, at)

@@ -83,6 +83,7 @@ def add_command(commands: Any, add_run_options: Callable, whole: Callable, posit
         help="a log-normal prior, with the sd of the logarithm (default: the model's value, 2); repeatable",
     )
     add("--until", type=positive, metavar="TIME", help="forecast to this time (default: the last in the table)")
+    add("--particles", type=whole(2), metavar="N", help="use PMMH with so many, if the method chosen mixes slowly")
     add_run_options(fit, 4, 1000, 500)
 
     simulate = _action(actions, "simulate", "draw paths from the model")

@@ -101,7 +101,8 @@ def study(run, monkeypatch):
     class Reached(Exception):
         pass
 
-    def reach(self, *_, **__):
+    def reach(self, *_, method, **__):
+        self.method = method
         raise Reached(self)
 
     def make(*options, table):
@@ -139,7 +140,8 @@ def test_options_become_priors_and_likelihoods(study, capsys):
 
 def test_exact_counts_with_gaps(study):
     table = "time,twice,X\n1,8,4\n2,,5\n3,2,1\n"
-    found = study("--measured", "twice,X", "--estimate", "k", "--noise", "exact", table=table)
+    found = study("--measured", "twice,X", "--estimate", "k", "--noise", "exact", "--particles", 99, table=table)
+    assert found.method == mjp.PMMH(99)
     items = [(each.species, each.times.tolist(), each.states.tolist()) for each in found.build({"k": 0.0})[1]]
     assert items == [((0,), [2], [[5]]), ((2, 0), [1, 3], [[8, 4], [2, 1]])]
 
