@@ -13,8 +13,9 @@ from matplotlib.ticker import NullLocator
 
 from .. import __version__
 from .._arrays import float_bits
+from .._files.saving import save
 from .._run.cores import available_cores
-from .._studies.outputs import save, save_figure
+from .._studies.outputs import save_figure
 from .sweep import DRAWS, WARMUP, Point, Sweep
 
 FILES = ("benchmark.md", "benchmark.json", "benchmark.png")

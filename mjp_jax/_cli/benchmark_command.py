@@ -5,7 +5,7 @@ import argparse
 from .._benchmark import report
 from .._benchmark.sweep import Sweep
 from .._benchmark.workloads import WORKLOADS
-from .._studies.outputs import check_folder
+from .._files.saving import check_folder
 
 
 def run(options: argparse.Namespace) -> None:

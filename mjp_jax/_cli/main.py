@@ -14,9 +14,8 @@ import jax
 
 from .. import __version__
 from .._run.cores import available_cores
-from . import fit_options
+from . import fit_options, learn_command, sbml_options
 from .cache import keep_compiled_code
-from . import learn_command
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -80,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )
+    sbml_options.add_command(commands, _add_run_options, _whole, _positive)
     return parser
 
 
@@ -96,7 +96,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = sbml_options.parse(_parser(), arguments)
     if options.command != "benchmark":  # which measures what a call from Python gets
         use_all_cores()
         keep_compiled_code()

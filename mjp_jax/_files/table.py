@@ -19,7 +19,7 @@ from .workbook import is_workbook, read_workbook
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Table", "folded", "read_table"]
+__all__ = ["Table", "read_table"]
 
 
 class Table(NamedTuple):

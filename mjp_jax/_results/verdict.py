@@ -36,7 +36,8 @@ def _screen(series: Series) -> np.ndarray:
     ordered = np.sort(series.reshape(len(series), -1)[:, :: 1 + series[0].size // 997], 1)
     low, middle, high = (ordered[:, ordered.shape[1] * quarter // 4, None, None] for quarter in (1, 2, 3))
     halves = split(series)
-    shares = np.count_nonzero([halves > middle, (halves < low) | (halves > high)], -1) / halves.shape[2]
+    above = np.where(middle < ordered[:, -1, None, None], halves > middle, halves >= middle)
+    shares = np.count_nonzero([above, (halves < low) | (halves > high)], -1) / halves.shape[2]
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = (shares.var(2, ddof=1) / (shares * (1 - shares)).mean(2) * (halves.shape[2] - 1) - 1) / halves.shape[2]
     return np.nan_to_num(np.fmax(*excess), nan=-1, posinf=np.inf)

@@ -12,6 +12,7 @@ from .._arrays import float_bits
 from .._errors import warn_caller
 from .._results.description import Description
 from .._results.posterior import Posterior, assemble
+from .._spec.models import MJP
 from . import devices
 from .convergence import warn_if_stuck
 from .fingerprint import Fingerprint, describe_problem, digest, probe
@@ -73,7 +74,7 @@ class Job:
             subject.tolist(),
             self.settings.paths_every,
             sampler.name(),
-            [getattr(node, "state_names", None) for node in layout.models],
+            tuple(node.state_names if isinstance(node, MJP) else node.species for node in layout.models),
         )
 
     def _check_room_for_draws(self) -> None:

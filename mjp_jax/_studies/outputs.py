@@ -1,40 +1,14 @@
-"""Safe ways to write the commands' files. Users' labels stay text in all of them."""
+"""The commands' figures and tables of estimates, as files and as text."""
 
-import os
 import pathlib
-import re
-from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .._files.saving import save
+
 _LOCATIONS = ("mean", "q2.5", "q50", "q97.5")
-
-
-def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will not run as a formula."""
-    is_formula = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"-\d+(\.\d+)?", cell)
-    return "'" + cell if is_formula else cell
-
-
-def check_folder(folder: pathlib.Path, names: Iterable[str], overwrite: bool) -> None:
-    existing = [folder / name for name in names if (folder / name).exists()]
-    if existing and not overwrite:
-        raise ValueError(f"{existing[0]} exists already; give another --out, or --overwrite")
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"{nearest} is not a folder that can be written to; give another --out")
-
-
-def save(path: pathlib.Path, write: Callable[[pathlib.Path], object]) -> None:
-    """Writes under another name first, so that a failure leaves no half of a file, and any earlier one whole."""
-    partial = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")
-    try:
-        write(partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def save_figure(path: pathlib.Path, figure: Figure) -> None:

@@ -10,8 +10,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._files.cells import by_value
+from .._files.saving import as_text, check_folder, save
 from . import figures, saving
-from .outputs import as_text, check_folder, save, save_figure, save_summary
+from .outputs import save_figure, save_summary
 from .quantities import scalars
 
 if TYPE_CHECKING:

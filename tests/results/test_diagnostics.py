@@ -107,3 +107,9 @@ def test_slow_but_sound_runs_do_not_warn():
     evidence = mjp.Noisy(times, values, lambda value, state: -((value - state) ** 2) / 0.18)
     post = mjp.sample(KEY, mjp.MJP([[0, 0.2], [0.2, 0]], 0), evidence, 100.0, method=mjp.FFBS(), chains=32)
     assert post.rhat().dwell.max() < 1.01
+
+
+@pytest.mark.parametrize("at_zero", [4, 6, 8, 12])
+def test_chains_stuck_on_either_of_two_values_are_noticed(at_zero):
+    draws = np.broadcast_to((np.arange(16) >= at_zero)[:, None], (16, 200)).astype(np.int32)
+    assert "states" in find_trouble([("states", draws)])
