@@ -1,5 +1,6 @@
 """FFBS where it reads whole rows: dense tables, tables with a pattern, and evidence that plain numbers cannot hold."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -119,3 +120,33 @@ def test_a_state_too_faint_for_plain_numbers_comes_back():
     post = mjp.sample(KEY, mjp.MJP(rates, 0), evidence, 2.0, at=[0.5, 1.0], draws=200, method=mjp.FFBS())
     seen = [(1.0, np.array([np.exp(-1), 1, 0, 0, 0, 0])), (2.0, np.eye(6)[0])]
     assert_matches(post, reference.solve(np.eye(6)[0], generator(rates), seen, 2.0, [0.5, 1.0]))
+
+
+@pytest.mark.ci
+def test_a_product_whose_diagonal_would_cost_digits():
+    size = 40
+    sources, targets = np.ones(size), np.full(size, 2.5e-5)
+    sources[3], targets[3] = 1000, 1
+    rates, evidence = np.outer(sources, targets) * (1 - np.eye(size)), mjp.InSet([1.0], [list(range(size))])
+    start = np.eye(size)[1]
+    post = mjp.sample(KEY, mjp.MJP(rates, 1), evidence, 1.0, at=[1.0], chains=64, draws=100, method=mjp.FFBS())
+    exact = reference.solve(start, generator(rates), [], 1.0, [1.0]).probabilities
+    assert_mean(one_hot(post.states, size)[..., :4], exact[:, :4], 0.01)
+
+
+@pytest.mark.ci
+def test_a_chain_s_nan_does_not_reach_its_neighbours():
+    model = mjp.MJP(patterned(5, 1, 8, (1, -1), False)[0], 3)
+    start = mjp.path_sampler(model, mjp.Exact([2.0], [3]), 2.0, method=mjp.FFBS()).init(None, KEY)
+
+    @jax.jit
+    @jax.vmap
+    def step(key, value):
+        evidence = mjp.Noisy([0.5, 2.0], jnp.stack([value, 3.0]), lambda seen, state: -((seen - state) ** 2))
+        state, info = mjp.path_sampler(model, evidence, 2.0, method=mjp.FFBS()).step(key, start)
+        return state.position.times, info.fault
+
+    keys, spoiled = jax.random.split(KEY, 32), np.arange(32) % 2 == 1
+    (healthy, _), (mixed, faults) = step(keys, np.full(32, 4.0)), step(keys, np.where(spoiled, np.nan, 4.0))
+    np.testing.assert_array_equal(faults, spoiled)
+    np.testing.assert_array_equal(mixed[::2], healthy[::2])

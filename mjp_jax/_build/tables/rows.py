@@ -114,7 +114,6 @@ def make_rows(
         joined(lambda table, _: table.sum(-1)),
         leaving,
         joined(lambda table, scale: xp.swapaxes(table, -1, -2) / scale),
-        xp.array([scales[table_key(node)] for node in own], jnp.result_type(float)),
         likelihoods,
         hazards,
         {index: _child_rows(graph, nodes, family, members) for index, family in families.items()},

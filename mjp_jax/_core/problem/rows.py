@@ -32,9 +32,8 @@ class ChildRows(NamedTuple):
 
 class RowTables(NamedTuple):
     exits: Table  # by context: the table, its epoch and the parents' states
-    leaving: Table | Pattern  # by context and source
+    leaving: Table | Pattern  # by context and source; like the next, over the fastest exit rate of the table
     arriving: Table  # by context and target
-    scale: Float[Array, " members"]  # by which those two were divided
     likelihoods: Table
     hazards: Table | None
     children: dict[int, ChildRows]  # by family, of those whose rates are in tables

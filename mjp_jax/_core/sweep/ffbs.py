@@ -84,7 +84,8 @@ def _backward(
     last = vectors.pick(final, stream.uniforms(0))
     skeleton = with_row(jnp.zeros((model.capacity + 1, 1, len(last)), state_type([model.states])), model.length, last)
     skeleton, _, doubt = repeat(model.length, retreat, (skeleton, last, forward.floor / vectors.at(final, last)))
-    return skeleton, stream.uniforms(0, 1)[0] > doubt
+    # A NaN stays in its state to the end, though the skeleton may never meet it.
+    return skeleton, (stream.uniforms(0, 1)[0] > doubt) & jnp.isfinite(vectors.total(final))
 
 
 def ffbs(model: StateSpace, stream: Stream, *, hasty: bool = False) -> tuple[Skeleton, Int[Array, " lanes"]]:

@@ -41,8 +41,10 @@ def run_particles(
     def advance(index: Array, swarm: Swarm) -> Swarm:
         step = model.step(index)
         log_weights = once(swarm.log_weights + step.log_potential(swarm.states))
-        shift = peak(log_weights)
-        fitness = once(decay(log_weights - shift) * step.row_sum(swarm.states))
+        sums = step.row_sum(swarm.states)
+        log_movers = jnp.where(sums > 0, log_weights, -jnp.inf)
+        shift = peak(log_movers)
+        fitness = once(decay(log_movers - shift) * sums)
         uniforms = move_stream.uniforms(index, particle)
         pick, turn = (each[0] for each in uniforms) if conditional else resample_stream.uniforms(index)
         first = jnp.zeros_like(swarm.fault) if conditional else None

@@ -33,7 +33,7 @@ class RowVectors:
         self._first_context, self._strides, self._epoch_stride = (
             rows // self._states for rows in (handle.windows.totals.offset, handle.strides, handle.epoch_stride)
         )
-        self._unit = 1 / self._tables.scale[blanket.view.member]
+        self._unit = 1 / jnp.where(handle.fastest > 0, handle.fastest, blanket.most_rate)
 
     def _read(self, table: Table, index: Int[Array, " lanes"]) -> Vector:
         return take_rows(table, self._width, index)
@@ -115,11 +115,12 @@ class RowVectors:
         shrink = 1 / (self._unit * jnp.asarray(step.most_row_sum()))
         if not isinstance(leaving, Pattern):
             return (vector * stay + self._flow(leaving, context, vector)) * self.spread(shrink)
-        flat = vector.reshape(-1)
-        flows = [
-            self._read(rates, context) * apart(lax.pad(flat, 0.0, [(offset, -offset, 0)]).reshape(vector.shape))
-            for rates, offset in zip(leaving.diagonals, leaving.offsets, strict=True)
-        ]
+        flows = []
+        for table, offset in zip(leaving.diagonals, leaving.offsets, strict=True):
+            # Shifted flat, which is faster. What comes in from the next lane may be NaN, so it is not multiplied by 0.
+            shifted = apart(lax.pad(vector.ravel(), 0.0, [(offset, -offset, 0)]).reshape(vector.shape))
+            rates = self._read(table, context)
+            flows.append(jnp.where(rates > 0, rates * shifted, 0))
         if leaving.outer is not None:
             sources, targets, own = (self._read(table, context) for table in leaving.outer)
             flows.append(targets * self.spread(self.total(vector * sources)))
