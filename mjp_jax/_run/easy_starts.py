@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._build.bind import bind
+from .._build.faults import raise_on_fault
 from .._build.layout import Layout
 from .._build.tables.rates import distinct_tables, table_key
 from .._core.problem.arrays import Problem
@@ -38,7 +40,8 @@ def _plan(layout: Layout, problem: Problem, node: int, batch: np.ndarray, steps:
     rows = np.minimum(timeline.first[node, batch, None] + np.arange(steps), timeline.last[node, batch, None])
     ticks, entries = np.pad(timeline.tick[rows], [(0, 0), (1, 0)]), timeline.entry[rows]
     entries = entries if observations.row_of_entry is None else observations.row_of_entry[entries]
-    likelihoods = np.exp(observations.log_likelihoods[entries].astype(float))
+    logs = observations.log_likelihoods[entries].astype(float)
+    likelihoods = np.exp(logs - np.maximum(logs.max(-1, keepdims=True), np.finfo(float).min))
     has_room = np.diff(ticks)[..., None, None] > 2
     moves = (np.eye(family.states) + has_room * free / family.states) * likelihoods[:, :, None]
     ahead = np.ones((len(batch), family.states))
@@ -61,8 +64,8 @@ class EasyStarter(NamedTuple):
     chains: int
 
     @staticmethod
-    def of(layout: Layout, problem: Problem, batch: np.ndarray, chains: int) -> "EasyStarter | None":
-        timeline, graph = problem.timeline, layout.graph
+    def of(layout: Layout, batch: np.ndarray, chains: int) -> "EasyStarter | None":
+        timeline, graph = layout.timeline, layout.graph
         if (
             not all(layout.tabulated)
             or any(graph.initial_parents)
@@ -73,7 +76,8 @@ class EasyStarter(NamedTuple):
         steps, states = int(layout.rows_by_subject()[batch].max()), max(space.states for space in graph.spaces)
         if steps > _MOST_ROWS or layout.nodes * len(batch) * steps * states * (states + chains) > _MOST_WORK:
             return None
-        problem = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, problem)
+        problem = jax.device_get(bind(layout))
+        raise_on_fault(layout, int(problem.fault))
         free = {key: (table > 0).all((0, 1)) for key, table in distinct_tables(layout.models).items()}
         plans = [
             _plan(layout, problem, node, batch, steps, free[table_key(model)])

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from .._arrays import Times, is_traced, whole_number
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
-from .._core.problem.arrays import Virtual
+from .._core.problem.arrays import Problem, Virtual
 from .._core.problem.paths import Paths, never
 from .._core.rng import Stream
 from .._core.status import Capacity
@@ -75,12 +75,17 @@ class Task:
         return jax.device_put(sizing.Footprint.of(self.layout, lanes, 0, 0).jump_limit(self.settings.memory_limit))
 
     @functools.cached_property
-    def starters(self) -> list[EasyStarter | Starter]:
-        problem, limit = search_problem(self.layout), np.asarray(self.jump_limit)
+    def _search_problem(self) -> Problem:
+        problem = search_problem(self.layout)
         raise_on_fault(self.layout, int(problem.fault))
+        return problem
+
+    @functools.cached_property
+    def starters(self) -> list[EasyStarter | Starter]:
+        layout, chains, limit = self.layout, self.settings.chains, np.asarray(self.jump_limit)
         return [
-            EasyStarter.of(self.layout, problem, batch, self.settings.chains)
-            or Starter(self.layout, problem, batch, self.settings.chains, limit, self.settings.memory_limit)
+            EasyStarter.of(layout, batch, chains)
+            or Starter(layout, self._search_problem, batch, chains, limit, self.settings.memory_limit)
             for batch in self.batches
         ]
 

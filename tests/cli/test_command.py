@@ -79,7 +79,9 @@ def test_exact_times_with_awkward_labels(tmp_path, capsys):
     assert alive["q2.5"] == pytest.approx(np.exp(-100 * stats.gamma.ppf(0.975, events) / exposure), abs=0.01)
     assert predictions["mean"]["subject_probability[=cmd0:@dead][100]"] == 1
     loo = arviz.loo(arviz.from_netcdf(tmp_path / "out" / "draws.nc"))
-    assert loo.elpd_loo == pytest.approx(events * np.log(events / exposure) - events - 1, abs=0.3)
+    assert getattr(loo, "elpd_loo" if hasattr(loo, "elpd_loo") else "elpd") == pytest.approx(
+        events * np.log(events / exposure) - events - 1, abs=0.3
+    )
 
     assert main(list(map(str, arguments))) == 1
     assert "--overwrite" in capsys.readouterr().err

@@ -8,7 +8,6 @@ import mjp_jax as mjp
 from mjp_jax._api.checks import root_stream
 from mjp_jax._build.layout import make_layout
 from mjp_jax._run.easy_starts import EasyStarter
-from mjp_jax._run.starts import search_problem
 
 STAGES = np.array([[0, 1.0, 0], [0.5, 0, 1.0], [0, 0, 0]])
 
@@ -16,7 +15,7 @@ STAGES = np.array([[0, 1.0, 0], [0.5, 0, 1.0], [0, 0, 0]])
 def starter(model, evidence, chains=50):
     layout = make_layout(model, evidence, 0.0, 4.0)
     batch = np.arange(len(layout.subjects), dtype=np.int32)
-    return layout, EasyStarter.of(layout, search_problem(layout), batch, chains)
+    return layout, EasyStarter.of(layout, batch, chains)
 
 
 def test_the_paths_are_possible_and_differ():
