@@ -12,8 +12,9 @@ from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
 from .._core.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model, Node
+from .._spec.models import MJP, Model, Node
 from .._spec.modulation import Piecewise, Smooth
+from .._spec.trajectories import LabelledCohort
 from .graph import Graph, blaming, is_tabulated, read_graph
 from .schedule import make_schedule
 from .subjects import Collected, Subjects, collect
@@ -163,6 +164,9 @@ def make_layout(
     """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
     graph, subjects = read_graph(model), Subjects.of(evidence, t_min, t_max)
     nodes, collected = graph.models(model), collect(graph, subjects, evidence)
+    for name, node in zip(graph.names, nodes, strict=True):
+        if isinstance(evidence, LabelledCohort) and isinstance(node, MJP) and node.state_names:
+            evidence.check_names(name, node.state_names)
     duration = float(subjects.durations.max())
     smooth = any(isinstance(node.modulation, Smooth) for node in nodes)
     if smooth and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:

@@ -29,6 +29,7 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
     add("--transitions", required=True, metavar="FROM:TO,...", help="the jumps that can happen, such as 1:2,2:1,2:3")
     meaning = "columns that act on all rates, such as sex,age"
     add("--covariates", nargs="+", action="extend", default=[], metavar="COLUMNS", help=meaning)
+    add("--factors", default="", metavar="COLUMNS", help="covariates whose numbers are levels, such as centre")
     _repeatable(group, "--effect", "COLUMN=FROM:TO,...", "a covariate on these transitions only, such as sex=1:2,2:3")
     _repeatable(group, "--equal-effects", "COLUMN=FROM:TO,...", "one hazard ratio for these transitions")
     _repeatable(group, "--equal-rates", "FROM:TO,...", "one rate for these transitions")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class Table(NamedTuple):
     notes: list[str]
     header: Sequence[str] = ()  # what the source calls those columns
     fractions: Set[str] = frozenset()  # cells that were stored as numbers, whose point is surely a decimal one
+    categories: Mapping[int, Sequence[str]] = {}  # of a data frame's categorical columns, in their order
 
     def error(self, row: int | str, problem: str) -> ValueError:
         return ValueError(f"{self.name}, row {row}: {problem}")
@@ -112,4 +113,9 @@ def read_table(
     for position, column in enumerate(found.columns):
         cells[position] = column if found.delimiter else _as_text(column, fractions)
     frame = pd.DataFrame(cells.T, index=pd.Index(np.asarray(found.rows, np.int64), name="row"), dtype=object)
-    return Table(found.name, frame, found.delimiter, notes, found.header, fractions)
+    categories = {
+        position: [_cell_text(value, fractions) for value in column.cat.categories]
+        for position, column in enumerate(found.columns if isinstance(source, pd.DataFrame) else ())
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    return Table(found.name, frame, found.delimiter, notes, found.header, fractions, categories)

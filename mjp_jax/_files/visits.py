@@ -92,15 +92,20 @@ def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
 
 
 def _covariate(
-    table: Table, column: pd.Series, name: str, decimal: str, reference: str | None
+    table: Table, column: pd.Series, name: str, decimal: str, reference: str | None, order: Sequence[str] | None
 ) -> tuple[list[str], list[pd.Series]]:
-    """The levels, and the values: numbers as they are; words as one indicator for each level but the reference."""
+    """The levels, and the values: numbers as they are; words as one indicator for each level but the reference.
+
+    With an `order`, even an empty one, numbers are levels too, and those that it lists come first.
+    """
     if len(column) == 0:
         raise ValueError(f"{table.name}: column {name!r} has no values; leave it out of the covariates")
-    if cells.are_numbers(column):
+    if order is None and cells.are_numbers(column):
         return [], [cells.numbers(table, column, name, decimal)]
     column = _one_spelling(table, column, name)
+    places = {cells.likeness(level): place for place, level in enumerate(order or ())}
     levels = cells.in_natural_order(cells.distinct(column))
+    levels.sort(key=lambda level: places.get(cells.likeness(level), len(places)))
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise table.error(
             column.index[0],
@@ -157,6 +162,7 @@ def read(
     *,
     others: Mapping[str, str] | None = None,
     references: Mapping[str, str] | None = None,
+    factors: Sequence[str] = (),
     between_visits: bool = False,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -212,7 +218,8 @@ def read(
     levels = {}
     role: str | int
     for role, name in covariates.items():
-        levels[name], values = _covariate(table, given[role], name, mark, references.get(name))
+        order = table.categories.get(list(named).index(role), () if folded(name) in map(folded, factors) else None)
+        levels[name], values = _covariate(table, given[role], name, mark, references.get(name), order)
         for own, column in zip(indicator_names(name, levels[name]), values, strict=True):
             visits[own] = column
         if (gaps := kept & absent[role] & ~unobserved).any():

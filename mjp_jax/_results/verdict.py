@@ -95,8 +95,9 @@ def find_trouble(
         ):
             findings.append((rhat, f"the chains disagree: R-hat is {rhat:.3f} for {describe(name, index)}"))
         ess = diagnosis.ess()[0] * (share := len(draws) / len(series))
-        ess = ess if ess > 10 * _LEAST_ESS else min(ess, diagnosis.ess_tail()[0] * share)
+        in_tails = np.inf if ess > 10 * _LEAST_ESS else diagnosis.ess_tail()[0] * share
+        ess, where = (in_tails, ", in its tails") if in_tails < ess else (ess, "")
         # The least of many estimates is low by chance.
         if ess < _LEAST_ESS * np.exp(-_ESS_ERROR * np.sqrt(2 * np.log(4 * screened))):
-            findings.append((-ess, f"the effective sample size is only {ess:.0f} for {describe(name, index)}"))
+            findings.append((-ess, f"the effective sample size is only {ess:.0f} for {describe(name, index)}{where}"))
     return max(findings)[1] if findings else None

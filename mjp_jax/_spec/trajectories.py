@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -70,6 +71,24 @@ class Stretches(ObservedPath):
         return super().marks(setting._replace(subject=self.stretch.values))
 
 
+class LabelledCohort(Cohort):
+    """It knows what its states are called, so that a model which numbers them otherwise is refused."""
+
+    labels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+
+    def __init__(self, subjects: np.ndarray, evidence: dict, states: dict[str, tuple[str, ...]]) -> None:
+        super().__init__(subjects, evidence)
+        self.labels = tuple(states.items())
+
+    def check_names(self, node: Hashable, names: tuple[str, ...]) -> None:
+        own = dict(self.labels).get(str(node), ())
+        if any(label in names and names.index(label) != number for number, label in enumerate(own)):
+            raise ValueError(
+                f"the data number the states of node {node!r} as {list(own)}, and the model as {list(names)}; read the "
+                f"data with states={{{node!r}: {list(names)}}}"
+            )
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectories:
     """The paths of a network's finite nodes, whole or with gaps, as `read_trajectories` gives them.
@@ -117,7 +136,8 @@ class Trajectories:
     @functools.cached_property
     def evidence(self) -> Cohort:
         """For `sample`, `fit` and the likelihoods, together with `t_min` and `t_max`."""
-        return Cohort(self.subjects, dict(zip(self.nodes, map(self._items, self._tracks), strict=True)))
+        items = dict(zip(self.nodes, map(self._items, self._tracks), strict=True))
+        return LabelledCohort(self.subjects, items, self.states)
 
     def _snapshots(self) -> Snapshots:
         subject, time, _ = map(np.concatenate, zip(*self._tracks, strict=True))

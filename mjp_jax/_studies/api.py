@@ -53,6 +53,7 @@ def fit_study(
     equal_rates: Repeated = None,
     fixed_rate: Repeated = None,
     reference: Repeated = None,
+    factors: Listed = None,
     periods: Listed = None,
     phases: Repeated = None,
     prior: Repeated = None,

@@ -69,10 +69,13 @@ def subject(ax: Axes, model: MultiState, positions: np.ndarray, number: int, ahe
     before = np.maximum(points.time[points.jumps] - 1e-3 * (grid[1] - grid[0]), visits[0])
     times = np.unique(np.concatenate([grid, visits, before]))
     laws = subject_laws(model, some_draws(positions, _SUBJECT_DRAWS), number, times).mean(0)
-    plot._stack(ax, times, laws, model.scheme.states)
-    ax.vlines(visits, 0, 1, color="white", linewidth=0.6, linestyle=":")
+    unit = model.covariates.date_unit
+    origin = visits[0] if unit else 0
+    plot._stack(ax, times - origin, laws, model.scheme.states)
+    ax.set_xlabel((f"{unit} since the first visit" if unit else "time") + ", with visits dotted")
+    ax.vlines(visits - origin, 0, 1, color="white", linewidth=0.6, linestyle=":")
     last = f", last seen in {model.scheme.labels[points.code[-1]]}" if points.code[-1] >= 0 else ""
-    ax.set_title(plot._plain(f"subject {model.subjects[number]}{last} (visits dotted)"), fontsize="medium")
+    ax.set_title(plot._plain(f"subject {model.subjects[number]}{last}"), fontsize="medium")
     return ax
 
 

@@ -8,6 +8,7 @@ from .multistate import MultiState
 _KEPT_VARIANCE = 0.4  # of the prior's, above which a combination of parameters counts as not learned
 _EDGES = np.array([0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
 _LEVEL = 0.65  # of the likelihood's height at the nearer quartile, above which its tail counts as level
+_FAR = 1.5  # prior sds
 _LEAST_DRAWS, _LEAST_DRAWS_A_PARAMETER = 400, 10
 
 Sample = Float[np.ndarray, "draw size"]
@@ -35,9 +36,12 @@ def unidentified(model: MultiState, positions: Float[np.ndarray, "chain draw siz
     draws, (mean, covariance) = positions.reshape(-1, positions.shape[-1]), model.priors.moments()
     if len(draws) < max(_LEAST_DRAWS, _LEAST_DRAWS_A_PARAMETER * len(mean)):
         return {}
-    below, above = _level_tails((draws - mean) / np.sqrt(np.diag(covariance)))
+    scores = (draws - mean) / np.sqrt(np.diag(covariance))
+    below, above = _level_tails(scores)
+    # Far out in the prior's tail, as for a state that nobody starts in, a wide posterior has still learned much.
+    pushed = (below | above) & (np.abs(scores.mean(0)) > _FAR)
     reasons = np.select(
-        [_vague(draws, covariance) | (below & above), below, above],
+        [(_vague(draws, covariance) & ~pushed) | (below & above), below, above],
         [
             "they add little to its prior",
             "its lower limit comes from the prior",

@@ -69,6 +69,7 @@ class Options:
     transitions: str
     time_unit: str = "years"
     covariates: list[str] = dataclasses.field(default_factory=list)
+    factors: str = ""
     effect: list[str] = dataclasses.field(default_factory=list)
     equal_effects: list[str] = dataclasses.field(default_factory=list)
     equal_rates: list[str] = dataclasses.field(default_factory=list)
@@ -99,6 +100,9 @@ class Options:
         names = () if given["covariates"] is None else given["covariates"]
         names = [name.strip() for name in names.split(",")] if isinstance(names, str) else map(str, names)
         found["covariates"] = [name for name in names if name]
+        groups = found["equal_rates"]
+        if groups and all(map(_is_many, given["equal_rates"])) and not any(":" in group for group in groups):
+            found["equal_rates"] = [listed(given["equal_rates"])]  # pairs, and so one group
         return Options(**found)
 
     def effects(self) -> list[tuple[str, str, str]]:
@@ -122,6 +126,12 @@ class Options:
     def columns(self) -> list[str]:
         names = [self.subject, self.time, self.state, self.marker, self.weights, self.kind, self.verified]
         return [name for name in names if name] + self.covariate_names()
+
+    def factor_names(self) -> list[str]:
+        names = [name.strip() for name in self.factors.split(",") if name.strip()]
+        if unknown := [name for name in names if not find_name(name, self.covariate_names())]:
+            raise ValueError(f"--factors names {unknown[0]!r}, which is not a covariate; add it to --covariates")
+        return names
 
     def references(self) -> dict[str, str]:
         names = self.covariate_names()

@@ -29,9 +29,10 @@ class Parameter(NamedTuple):
 
 
 def _matches(pattern: str, name: str) -> bool:
-    """A pattern may leave out the last indices, and have * for any."""
+    """A pattern may leave out the last indices and a covariate's level, and have * for any index."""
     pieces = map(re.escape, folded(pattern).split("*"))
-    return re.fullmatch(r"[^\]]*".join(pieces) + r"(\[.*)?", folded(name)) is not None
+    whole = re.compile(r"[^\]]*".join(pieces) + r"(\[.*)?")
+    return any(whole.fullmatch(folded(each)) for each in (name, re.sub(r"=[^\]]*\]$", "]", name)))
 
 
 def _parse(item: str) -> tuple[str, str, list[float]]:
@@ -64,7 +65,7 @@ class Priors:
             if not places:
                 known = [each.names[0] for each in parameters] + ["initial_probability"] * (len(starts) > 1)
                 raise ValueError(f"--prior names {name!r}, which is not a free parameter; name one of {known}")
-            detail = name.count("[") - name.count("*")
+            detail = name.count("[") - name.count("*") + name.count("=")
             for place in places:
                 earlier, law = set_by.get(place, (-2, ()))
                 if detail == earlier and law != (family, arguments):

@@ -70,10 +70,11 @@ class Scheme:
         def as_columns(pairs: list[tuple[str, ...]], option: str) -> np.ndarray:
             return np.array([_numbers(states, pair, option) for pair in pairs], int).reshape(-1, 2).T
 
-        sets = {
-            label(code): _numbers(states, items(members), "--state-set")
-            for code, _, members in (item.partition("=") for item in options.state_set)
-        }
+        sets: dict[str, list[int]] = {}
+        for code, _, members in (item.partition("=") for item in options.state_set):
+            own = _numbers(states, items(members), "--state-set")
+            if set(sets.setdefault(label(code), own)) != set(own):
+                raise ValueError(f"--state-set gives the code {code!r} two meanings; keep one")
         transitions = as_columns(pairs, "--transitions")
         mistakes = as_columns(_pairs(options.misclassify, "--misclassify"), "--misclassify")
         recorded = _numbers(states, items(options.all_entries), "--all-entries")

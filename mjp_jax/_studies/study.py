@@ -70,6 +70,7 @@ class Study:
             scheme.labels,
             others={role: name for role, name in others.items() if name},
             references=options.references(),
+            factors=options.factor_names(),
             time_unit=options.time_unit,
             between_visits=between_visits,
             **reading,

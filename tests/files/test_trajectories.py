@@ -243,3 +243,28 @@ def test_the_five_nodes_in_both_formats():
     pd.testing.assert_frame_equal(first.to_frame(), second.to_frame(), check_exact=True)
     for name, node in mjp.read_network(path).nodes.items():
         np.testing.assert_array_equal(node.rates, np.maximum(truth[name]["rates"], 0))
+
+
+def long_table(rows, **options):
+    return mjp.read_trajectories(pd.DataFrame(rows, columns=["subject", "time", "node", "state"]), **options)
+
+
+def test_t_max_leaves_a_closed_subject_alone():
+    rows = [(1, 0, "A", "a"), (1, 1, "A", "b"), (1, 3, "A", "b"), (2, 0, "A", "a"), (2, 50, "A", "b")]
+    with pytest.warns(UserWarning, match="1 of 2 subjects end before t_max"):
+        assert long_table(rows, t_max=100).t_max.tolist() == [3, 100]
+    assert long_table(rows, t_max=100, visits=True).t_max.tolist() == [100, 100]
+
+
+def test_a_dash_is_a_state_of_a_node_with_words_whatever_the_others_have():
+    rows = [(1, 0, "A", "-"), (1, 0, "B", "0"), (1, 1, "A", "+"), (1, 2, "B", "1"), (1, 3, "A", "-"), (1, 5, "B", "1")]
+    with pytest.warns(UserWarning, match="is read as a value"):
+        data = long_table(rows)
+    assert data.complete and set(data.states["A"]) == {"+", "-"}
+
+
+def test_a_model_that_numbers_the_labels_otherwise_is_refused():
+    model = mjp.CTBN({"B": mjp.MJP([[0, 0.1], [5, 0]], [0.5, 0.5], state_names=["low", "high"])}, {})
+    data = long_table([(1, 0, "B", "low"), (1, 9, "B", "high"), (1, 10, "B", "high")])
+    with pytest.raises(ValueError, match=r"states=\{'B': \['low', 'high'\]"):
+        mjp.marginal_log_likelihood(model, data.evidence, data.t_max, t_min=data.t_min)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -111,13 +112,19 @@ def _node_states(table: Table, column: pd.Series, node: str, given: tuple[str, .
     return tuple(cells.in_natural_order(found))
 
 
-def _unseen(table: Table, column: pd.Series, missing: Codes, listed: list[str]) -> Bool[np.ndarray, " row"]:
+def _unseen(
+    table: Table, column: pd.Series, missing: Codes, node: np.ndarray, listed: list[Sequence[str]]
+) -> Bool[np.ndarray, " row"]:
+    """Node by node, since a dash may be a state of one and a gap in another."""
     name = table.header[3]
     (codes,) = codes_by_column(missing, [name])
-    absent = find_missing(table, column, name, codes, may_be_words=True, states=listed)
+    absent = np.zeros(len(column), bool)
+    for number, rows in column.groupby(node).indices.items():
+        absent[rows] = find_missing(table, column.iloc[rows], name, codes, may_be_words=True, states=listed[number])
+    table.notes[:] = dict.fromkeys(table.notes)
     if missing is None and (words := describe_codes(column[absent])):
         table.notes.append(f"a node is taken to be unseen from each of {absent.sum():,} rows without a state{words}")
-    return absent.to_numpy()
+    return absent
 
 
 def read_long_table(
@@ -139,7 +146,7 @@ def read_long_table(
     row_state = options.row_state or ("entered" if visits else "left" if is_pyagrum else None)
     missing = [] if row_state == "left" and options.missing is None else options.missing
     labels = cells.by_value(text[3], _label)
-    seen = np.flatnonzero(~_unseen(table, text[3], missing, [text for own in listed.values() for text in own]))
+    seen = np.flatnonzero(~_unseen(table, text[3], missing, node, [listed.get(name, ()) for name in nodes]))
     seen = seen[np.argsort(node[seen], kind="stable")]
     states, state = {}, np.full(len(node), UNSEEN)
     for name, own in zip(nodes, np.split(seen, np.searchsorted(node[seen], np.arange(1, len(nodes)))), strict=True):

@@ -50,7 +50,7 @@ def read_trajectories(
         states: by node, the labels in the order wanted, with any that were never seen. By default they are sorted.
             Where the source numbers its states, these name them.
         visits: True, or some nodes, whose rows tell the state at their own time only.
-        t_max: the end of observation for all subjects.
+        t_max: the end of observation for all subjects whose last row does not repeat a state.
         row_state: whether a jump's row holds the state "entered" or the state "left". It is needed only if the table
             could be read either way.
         missing: the codes for a missing state, besides an empty cell, in place of "NA" and the like.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._spec.trajectories import UNSEEN, Track, Trajectories, run_starts
 from ..cells import label
@@ -85,14 +85,31 @@ def _as_visits(reading: Reading, visits: bool | str | Sequence[str]) -> Rows:
     return rows.join(seen._replace(state=np.full_like(seen.state, UNSEEN)))
 
 
-def _ends(reading: Reading, t_max: float | None) -> Float[np.ndarray, "2 subject"]:
-    rows, ends = reading.rows, reading.rows.intervals()
+def _closed(rows: Rows, ends: Float[np.ndarray, " subject"]) -> Bool[np.ndarray, " subject"]:
+    """Whose last rows repeat a state, and show no jump."""
+    rows = rows.pick(np.argsort(rows.state == UNSEEN, kind="stable")).by_track()
+    follows = ~run_starts(rows.node, rows.subject) & run_starts(rows.time) & (np.roll(rows.state, 1) != UNSEEN)
+    last, repeats = follows & (rows.state != UNSEEN) & (rows.time == ends[rows.subject]), ~run_starts(rows.state)
+    repeating, jumping = (
+        np.bincount(rows.subject[last & kind], minlength=len(ends)) > 0 for kind in (repeats, ~repeats)
+    )
+    return repeating & ~jumping
+
+
+def _ends(reading: Reading, rows: Rows, t_max: float | None) -> Float[np.ndarray, "2 subject"]:
+    ends = rows.intervals()
     if t_max is not None:
         if not isinstance(t_max, int | float | np.number) or not np.isfinite(t_max):
             raise ValueError(f"t_max must be one finite number, not {t_max!r}; for several, give closing rows")
         if (late := rows.time > t_max).any():
             raise reading.error(rows, late.argmax(), f"has a row after t_max = {t_max}; raise it, or drop the row")
-        ends[1] = t_max
+        closed = _closed(rows, ends[1]) & (ends[1] < t_max)
+        if closed.any():
+            reading.notes.append(
+                f"{closed.sum():,} of {len(closed):,} subjects end before t_max, at a last row that repeats a state; "
+                "drop those rows if they were watched for longer"
+            )
+        ends[1] = np.where(closed, ends[1], t_max)
     if not 0 < (ends[1] - ends[0]).sum() < np.inf:
         raise ValueError(f"{reading.name} spans no time that can be counted; a subject needs rows at two times")
     return ends
@@ -122,8 +139,8 @@ def assemble(reading: Reading, visits: bool | str | Sequence[str], t_max: float 
             f"{reading.name} has {nodes:,} nodes and {subjects:,} subjects, over the limit of {MOST_NODES:,} nodes or "
             f"{_MOST_TRACKS:,} pairs of both; check that the columns are the right ones"
         )
-    starts, ends = _ends(reading, t_max)
     rows = _as_visits(reading, visits)
+    starts, ends = _ends(reading, rows, t_max)
     is_late = np.ones((nodes, subjects), bool)
     on_time = rows.time == starts[rows.subject]
     is_late[rows.node[on_time], rows.subject[on_time]] = False
