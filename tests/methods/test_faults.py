@@ -118,7 +118,8 @@ def test_chains_that_start_apart_reveal_a_second_mode(method):
 
 @pytest.mark.ci
 @pytest.mark.parametrize("example", [mjp.examples.chain(3, 10, 5), mjp.examples.eyam()], ids=["finite", "counts"])
-def test_first_paths_differ(example, monkeypatch):
+def test_the_search_s_first_paths_differ(example, monkeypatch):
+    monkeypatch.setattr("mjp_jax._run.task.EasyStarter.of", lambda *_: None)
     found, paths = [], Starter.paths
     monkeypatch.setattr(Starter, "paths", lambda *arguments: found.append(paths(*arguments)) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
