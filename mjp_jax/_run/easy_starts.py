@@ -39,8 +39,7 @@ def _plan(layout: Layout, problem: Problem, node: int, batch: np.ndarray, steps:
     assert isinstance(initial, TableInitial) and isinstance(observations, TableObservations)
     rows = np.minimum(timeline.first[node, batch, None] + np.arange(steps), timeline.last[node, batch, None])
     ticks, entries = np.pad(timeline.tick[rows], [(0, 0), (1, 0)]), timeline.entry[rows]
-    entries = entries if observations.row_of_entry is None else observations.row_of_entry[entries]
-    logs = observations.log_likelihoods[entries].astype(float)
+    logs = observations.log_likelihoods[observations.rows_on_host(entries)].astype(float)
     likelihoods = np.exp(logs - np.maximum(logs.max(-1, keepdims=True), np.finfo(float).min))
     has_room = np.diff(ticks)[..., None, None] > 2
     moves = (np.eye(family.states) + has_room * free / family.states) * likelihoods[:, :, None]

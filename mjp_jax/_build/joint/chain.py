@@ -147,9 +147,7 @@ class Chain:
             observations, own = self.problem.families[family].observations, (timeline.node == node) & (group >= 0)
             assert isinstance(observations, TableObservations)
             if len(rows := np.flatnonzero(own & (timeline.entry > 0))):
-                entries, row_of_entry = timeline.entry[rows], observations.row_of_entry
-                entries = entries if row_of_entry is None else np.asarray(row_of_entry)[entries]
-                entries = entries.reshape(-1, *[1] * len(space.sizes))
+                entries = observations.rows_on_host(timeline.entry[rows]).reshape(-1, *[1] * len(space.sizes))
                 add(rows, np.asarray(observations.log_likelihoods)[entries, space.along_axes(node, rows)])
             if len(rows := stages.seen_jumps[own[stages.seen_jumps]]):
                 target = space.along_axes(node, rows + 1)[..., None]

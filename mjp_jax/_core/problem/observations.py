@@ -9,6 +9,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..lanes import pointwise, take
@@ -25,6 +26,9 @@ class TableObservations(eqx.Module):
 
     def row_of(self, entry: Int[Array, "..."]) -> Int[Array, "..."]:
         return entry if self.row_of_entry is None else take(self.row_of_entry, entry)
+
+    def rows_on_host(self, entries: Int[np.ndarray | Array, "..."]) -> Int[np.ndarray, "..."]:
+        return np.asarray(entries if self.row_of_entry is None else np.asarray(self.row_of_entry)[entries])
 
     def likelihood(self, entry: Int[Array, "..."], state: State) -> Scaled:
         value = Scaled.from_log(self.log_likelihood(entry, state))

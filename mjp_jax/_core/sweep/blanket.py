@@ -50,6 +50,10 @@ def read_supposing(
     )
 
 
+def as_they_are(values: Array) -> Array:
+    return values
+
+
 class Blanket:
     """Made once for an update, outside its loops."""
 
@@ -96,7 +100,7 @@ class Blanket:
         when: When,
         states: Int[Array, "slots width lanes"],
         exit_rate: Float[Array, "..."],
-        spread: Callable[[Array], Array] = lambda values: values,
+        spread: Callable[[Array], Array] = as_they_are,
     ) -> Float[Array, "..."]:
         """R - Q. It depends on the state, the parents and the time, and never on the current path."""
         typical = self.family.rates.typical_exit(self.handle, when, self._parents(states))

@@ -18,9 +18,7 @@ from ..platform import repeat
 from ..rng import Stream
 from ..status import Fault, flag
 from .log_filter import ffbs_in_logarithms
-from .state_space import StateSpace, Vector, Vectors, state_type
-
-Skeleton = Int[Array, "rows 1 lanes"]
+from .state_space import Skeleton, StateSpace, Vector, Vectors, state_type
 
 
 def _floor() -> float:

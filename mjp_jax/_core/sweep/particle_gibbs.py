@@ -15,9 +15,7 @@ from ..problem.rates import State, where
 from ..resampling import draw_particle, resample_by_weight
 from ..rng import Stream
 from ..status import Fault, flag
-from .state_space import StateSpace, state_type
-
-Skeleton = Int[Array, "rows width lanes"]
+from .state_space import Skeleton, StateSpace, state_type
 
 
 class Swarm(NamedTuple):

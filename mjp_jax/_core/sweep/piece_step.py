@@ -19,12 +19,8 @@ from ..problem.arrays import Family
 from ..problem.rates import Exits, State, TableExits, same, where
 from ..rng import Uniforms
 from ..status import Fault, flag, flag_node
-from .blanket import Blanket, Child, read
+from .blanket import Blanket, Child, as_they_are, read
 from .grid import AT_ROW, FORCED, ROW_SHIFT, Piece
-
-
-def _as_they_are(values: Array) -> Array:
-    return values
 
 
 class PieceStep:
@@ -45,12 +41,12 @@ class PieceStep:
     def _exits_at_stop(self, state: State) -> Exits:
         return self.exits(state) if self._forced is None else self.exits(state).unthinned(self._forced)
 
-    def spare(self, exit_rate: Float[Array, "..."], spread: Callable = _as_they_are) -> Float[Array, "..."]:
+    def spare(self, exit_rate: Float[Array, "..."], spread: Callable = as_they_are) -> Float[Array, "..."]:
         """`spread` gives what differs by lane the layout of `exit_rate`."""
         spare = self._blanket.spare_rate(self.when, self.piece.before, exit_rate, spread)
         return spare if self._held is None else jnp.where(spread(self._held), 0, spare)
 
-    def spare_at_stop(self, exit_rate: Float[Array, "..."], spread: Callable = _as_they_are) -> Float[Array, "..."]:
+    def spare_at_stop(self, exit_rate: Float[Array, "..."], spread: Callable = as_they_are) -> Float[Array, "..."]:
         # The boost is the same in every state, so the potential can leave it out; the kernel cannot.
         spare = self.spare(exit_rate, spread) + (0 if self.piece.boost is None else spread(self.piece.boost))
         return spare if self._forced is None else jnp.where(spread(self._forced), 0, spare)

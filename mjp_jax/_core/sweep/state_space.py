@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ..problem.rates import State
 from ..rng import Stream, Uniforms
 
+Skeleton = Int[Array, "rows width lanes"]
+
 
 def state_type(sizes: Sequence[int]) -> type:
     """The narrowest that holds the states of nodes of these sizes; 0 stands for counts."""
