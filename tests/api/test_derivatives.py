@@ -173,5 +173,60 @@ def test_states_out_of_reach_that_would_fit_far_better_leave_the_gradient_alone(
         assert jax.jit(jax.grad(ours))(2.0) == pytest.approx(-len(times))
 
 
-def test_the_products_inside_the_primitive_have_full_precision():
-    assert_full_precision(exponential._derivative, *np.zeros((3, 10, 10, 1)))
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_products_inside_the_primitive_have_full_precision(transposed):
+    assert_full_precision(
+        lambda *given: exponential._derivative(*given, transposed=transposed), *np.zeros((3, 10, 10, 1))
+    )
+
+
+def swapping_and_leaking(logs):
+    up, down, leak = jnp.exp(logs)
+    model = mjp.MJP([[0, up, 0], [down, 0, leak], [0, 0, 0]], 0)
+    return mjp.marginal_log_likelihood(model, mjp.Exact([1.0], [1]), 1.0)
+
+
+def in_closed_form(logs):
+    up, down, leak = jnp.exp(logs)
+    total = up + down + leak
+    root = jnp.sqrt(total**2 - 4 * up * leak)
+    return jnp.log(up / root) - 2 * up * leak / (total + root)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        jax.grad,
+        jax.jacfwd,
+        pytest.param(jax.hessian, marks=pytest.mark.ci),
+        pytest.param(lambda function: jax.jacrev(jax.grad(function)), marks=pytest.mark.ci),
+    ],
+)
+def test_derivatives_are_right_however_fast_two_states_swap(derivative):
+    computed = jax.jit(derivative(swapping_and_leaking))
+    for speed in [1e2, 1e3, 1e5, 1e7, 1e9, 1e15]:
+        logs = np.log([speed, 2 * speed, 1.0])
+        found = computed(logs)
+        with jax.enable_x64(True):
+            np.testing.assert_allclose(found, derivative(in_closed_form)(logs), atol=1e-3)
+
+
+@pytest.mark.ci
+def test_the_gradient_is_right_with_several_scales_of_rates():
+    """Against differences of the value in float64, which is accurate at any stiffness."""
+    random, links = np.random.default_rng(0), 1 - np.eye(6)
+    evidence = [mjp.Exact([0.3, 1.0, 1.5], [1, 4, 2]), mjp.Events([0.7], np.arange(1.0, 7))]
+
+    def value(logs):
+        return mjp.marginal_log_likelihood(mjp.MJP(jnp.exp(logs) * links, 0), evidence, 2.0)
+
+    gradient, exact = jax.jit(jax.grad(value)), jax.jit(value)
+    block = np.arange(6) // 2
+    for fast, middle in [(1e8, 1), (1e9, 1e4), (1e6, 1e6)]:
+        scales = np.where(block[:, None] == block, fast, np.where(block[:, None] + block == 1, middle, 1))
+        logs = np.log(scales) + random.normal(size=(6, 6))
+        found = gradient(logs)
+        with jax.enable_x64(True):
+            steps = 1e-4 * np.eye(36).reshape(36, 6, 6)
+            expected = [(exact(logs + step) - exact(logs - step)) / 2e-4 for step in steps]
+        np.testing.assert_allclose(np.ravel(found), expected, atol=2e-3)

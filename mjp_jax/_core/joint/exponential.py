@@ -5,7 +5,7 @@ squaring, so that rates many orders of magnitude apart do no harm. A general `ex
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ Matrices = Float[Array, "states states count"]
 
 _BLOCK = 4  # the series has _BLOCK ** 2 terms, enough for float64 at a norm of 1
 _MOST_SQUARINGS = 160
+_LEVELS_IN_ROUND = 8  # each doubles the rounding error of a gradient
 FUSED_STATES = 8
 
 
@@ -69,56 +70,96 @@ def _scaled(generators: Matrices) -> tuple[Matrices, Float[Array, " count"], Int
     return stored((generators + jnp.eye(states)[..., None] * fastest) * scale), fastest * scale, stored(squarings)
 
 
-def _series_derivatives(shifted: Matrices, directions: Sequence[Matrices]) -> list[Matrices]:
-    """The series' derivative along each subset of the directions; the bits of its index say which."""
-    if not directions:
-        return [_series(shifted)]
-    without, along = jax.jvp(lambda at: _series_derivatives(at, directions[:-1]), (shifted,), (stored(directions[-1]),))
-    return without + along
+def _exponential(generators: Matrices) -> Matrices:
+    shifted, _, squarings = _scaled(generators)
+
+    def square(level: Array, chances: Matrices) -> Matrices:
+        return jnp.where(level < squarings, squared(chances), chances)
+
+    return lax.fori_loop(0, shared_max(squarings), square, _normalised(stored(_series(shifted))))
 
 
-def _derivative(generators: Matrices, *directions: Matrices) -> Matrices:
-    """Of the exponential, once along each direction. It runs forward through the squarings, so none is stored."""
+def _gradient(generators: Matrices, weights: Matrices) -> Matrices:
+    """Of the weighted sum of the exponential's elements, by each rate, with the diagonal following it.
+
+    Between states that swap fast, that is a tiny difference of large terms. Going back through the squarings keeps it
+    accurate, since the terms are brought back to a zero diagonal before their rounding can swamp it. The squarings'
+    adjoints commute, so within a round they go forward, and no power need be stored.
+    """
     shifted, shift, squarings = _scaled(generators)
-    series, *derivatives = _series_derivatives(shifted, directions)
+    series, along = jax.linearize(_series, shifted)
+    first, most = _normalised(stored(series)), shared_max(squarings)
+    rounds = -(-most // _LEVELS_IN_ROUND)
 
-    def square(level: Array, parts: list[Matrices]) -> list[Matrices]:
-        doubled = [squared(parts[0])]
-        for subset in range(1, len(parts)):
-            # Leibniz's rule. The directions were not scaled, so each is halved here, which keeps the sizes near 1.
-            terms = (multiply(parts[left], parts[subset - left]) for left in range(subset + 1) if not left & ~subset)
-            doubled.append(add_up(terms) / 2 ** subset.bit_count())
-        return [jnp.where(level < squarings, new, old) for new, old in zip(doubled, parts, strict=True)]
+    def from_diagonal(adjoint: Matrices) -> Matrices:
+        return stored(adjoint - jnp.diagonal(adjoint).T)
 
-    first = [_normalised(stored(series)), *(each * jnp.exp(-shift) for each in derivatives)]
-    return lax.fori_loop(0, shared_max(squarings), square, first)[-1]
+    def one_round(done: Array, adjoint: Matrices) -> Matrices:
+        lowest = (rounds - 1 - done) * _LEVELS_IN_ROUND
+
+        def square(level: Array, pair: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+            chances, adjoint = pair
+            # The generators' scale is put in by halves, which keeps the sizes near 1.
+            halved = (multiply(chances, adjoint) + multiply(adjoint, chances)) / 2
+            return squared(chances), jnp.where((level >= lowest) & (level < squarings), halved, adjoint)
+
+        return from_diagonal(
+            lax.fori_loop(0, jnp.minimum(lowest + _LEVELS_IN_ROUND, most), square, (first, adjoint))[1]
+        )
+
+    adjoint = lax.fori_loop(0, rounds, one_round, jnp.swapaxes(weights, 0, 1))
+    return jnp.swapaxes(from_diagonal(along(adjoint)) * jnp.exp(-shift), 0, 1)
+
+
+def _along(function: Callable[[Matrices], Matrices], generators: Matrices, directions: Sequence[Matrices]) -> Matrices:
+    """The function's derivative, once along each direction."""
+    if not directions:
+        return function(generators)
+    return jax.jvp(lambda at: _along(function, at, directions[1:]), (generators,), (directions[0],))[1]
+
+
+def _derivative(generators: Matrices, *directions: Matrices, transposed: bool) -> Matrices:
+    """Of the exponential or, if `transposed`, of its gradient with the first direction as the weights."""
+    if transposed:
+        return _along(lambda at: _gradient(at, directions[0]), generators, directions[1:])
+    return _along(_exponential, generators, directions)
 
 
 def exponential(generators: Matrices) -> Matrices:
-    """Of matrices whose rows sum to zero and are non-negative off the diagonal."""
-    return _derivative_p.bind(generators)
+    """Of matrices whose rows sum to zero and are non-negative off the diagonal. A change's rows sum to zero too."""
+    return _derivative_p.bind(generators, transposed=False)
 
 
-def _push_forward(primals: Sequence[Matrices], tangents: Sequence[Matrices | ad.Zero]) -> tuple[Matrices, Matrices]:
-    """A change of the generators is one more direction; in the directions, the derivative is linear."""
-    terms = (
-        _derivative_p.bind(*(each for other, each in enumerate(primals) if other == 0 or other != index), tangent)
-        for index, tangent in enumerate(tangents)
-        if not isinstance(tangent, ad.Zero)
-    )
-    return _derivative_p.bind(*primals), add_up(terms)
+def _push_forward(
+    primals: Sequence[Matrices], tangents: Sequence[Matrices | ad.Zero], *, transposed: bool
+) -> tuple[Matrices, Matrices]:
+    """A change of the generators is one more direction; in the other operands, the derivative is linear."""
+
+    def term(index: int, tangent: Matrices) -> Matrices:
+        operands = [*primals[:index], tangent, *primals[index + 1 :]] if index else [*primals, tangent]
+        return _derivative_p.bind(*operands, transposed=transposed)
+
+    terms = (term(index, tangent) for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    return _derivative_p.bind(*primals, transposed=transposed), add_up(terms)
 
 
-def _pull_back(cotangent: Matrices | ad.Zero, *operands: Matrices | ad.UndefinedPrimal) -> list[Matrices | None]:
-    """The adjoint in one direction is the derivative along the transpose, transposed."""
+def _pull_back(
+    cotangent: Matrices | ad.Zero, *operands: Matrices | ad.UndefinedPrimal, transposed: bool
+) -> list[Matrices | None]:
+    """Both forms are parts of one sum, of weights times a derivative that is symmetric in its directions."""
     if isinstance(cotangent, ad.Zero):
         return [None] * len(operands)
-    known = (each for each in operands if not ad.is_undefined_primal(each))
-    adjoint = jnp.swapaxes(_derivative_p.bind(*known, jnp.swapaxes(cotangent, 0, 1)), 0, 1)
+    generators, *known = (each for each in operands if not ad.is_undefined_primal(each))
+    if not transposed:
+        adjoint = _derivative_p.bind(generators, cotangent, *known, transposed=True)
+    else:
+        # The gradient's diagonal is zero whatever the operands, so the cotangent's is free to make a valid direction.
+        direction = cotangent - jnp.eye(len(cotangent))[..., None] * cotangent.sum(1, keepdims=True)
+        adjoint = _derivative_p.bind(generators, *known, direction, transposed=not ad.is_undefined_primal(operands[1]))
     return [adjoint if ad.is_undefined_primal(each) else None for each in operands]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, transposed: bool) -> tuple[Array, int]:
     """A mapped axis only adds to the count of matrices."""
     stacks = jnp.broadcast_arrays(
         *(
@@ -127,14 +168,15 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array
         )
     )
     states, _, size, count = shape = stacks[0].shape
-    return _derivative_p.bind(*(each.reshape(states, states, size * count) for each in stacks)).reshape(shape), 2
+    flat = (each.reshape(states, states, size * count) for each in stacks)
+    return _derivative_p.bind(*flat, transposed=transposed).reshape(shape), 2
 
 
 # JAX cannot reverse a loop of unknown length, and a custom_vjp has no forward mode. This primitive's derivatives and
 # adjoints are the primitive again, so it serves both modes, to any order.
 _derivative_p = Primitive("exponential_derivative")
-_derivative_p.def_impl(jax.jit(_derivative))
-_derivative_p.def_abstract_eval(lambda generators, *_: generators.update(weak_type=False))
+_derivative_p.def_impl(jax.jit(_derivative, static_argnames="transposed"))
+_derivative_p.def_abstract_eval(lambda generators, *_, transposed: generators.update(weak_type=False))
 mlir.register_lowering(_derivative_p, mlir.lower_fun(_derivative, multiple_results=False))
 ad.primitive_jvps[_derivative_p] = _push_forward
 ad.primitive_transposes[_derivative_p] = _pull_back
