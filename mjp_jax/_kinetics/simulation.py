@@ -66,4 +66,4 @@ def simulate_amounts(
             "--memory-limit"
         )
     counts = simulate_counts(key, sbml.model(values), at, runs, memory_limit)
-    return {name: np.asarray(sbml.evaluate(name, counts, values, time=at)) for name in names}
+    return sbml._evaluate(names, counts, values, at)

@@ -7,6 +7,8 @@ from xml.parsers import expat
 
 import libsbml
 
+from .numbers import number_problem
+
 MOST_BYTES, MOST_ELEMENTS, MOST_DEPTH, MOST_ARGUMENTS = 2**25, 500_000, 128, 2_000
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh")
 _FIRST_BYTES = {
@@ -16,6 +18,7 @@ _FIRST_BYTES = {
     "utf-16-le": (b"<\x00",),
     "utf-16-be": (b"\x00<",),
 }
+_MATHML = "http://www.w3.org/1998/Math/MathML "
 _DECLARATION = re.compile(r"[\s\ufeff]*(?:<\?xml\s[^>]*\?>)?")
 
 
@@ -52,13 +55,15 @@ def _decode(data: bytes) -> str:
 
 
 class _Screen:
-    """Refuses what could make libSBML open another file, or exhaust its stack or the memory."""
+    """Refuses what could make libSBML open another file, exhaust its stack or the memory, or misread a number."""
 
     def __init__(self, text: str) -> None:
         self._children, self._elements = [0], 0
+        self._tags: list[str] = []
+        self._number: tuple[dict[str, str], list[str]] | None = None
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartDoctypeDeclHandler, parser.StartElementHandler = self._doctype, self._start
-        parser.EndElementHandler = self._end
+        parser.EndElementHandler, parser.CharacterDataHandler = self._end, self._text
         try:
             parser.Parse(text, True)
         except expat.ExpatError as error:
@@ -78,6 +83,7 @@ class _Screen:
             self._check_root(name.rpartition(" ")[2], attributes)
         if name == "http://www.w3.org/2001/XInclude include":
             raise self._error("<include> is an outside reference, and none is followed; put its text in its place")
+        self._follow_number(name.rpartition(" ")[2], attributes)
         self._elements += 1
         self._children[-1] += 1
         self._children.append(0)
@@ -86,8 +92,25 @@ class _Screen:
         if self._elements > MOST_ELEMENTS:
             raise self._error(f"the file passes the limit of {MOST_ELEMENTS:,} elements; remove notes and annotations")
 
+    def _follow_number(self, tag: str, attributes: dict[str, str]) -> None:
+        if self._number is not None:
+            if tag != "sep":
+                raise self._error(f"a number has <{tag}> in it, and cannot be read whole; remove that")
+            self._number[1].append("")
+        elif tag == "cn" and not {"notes", "annotation", "annotation-xml"}.intersection(self._tags):
+            self._number = attributes, [""]
+        self._tags.append(tag)
+
+    def _text(self, text: str) -> None:
+        if self._number is not None:
+            self._number[1][-1] += text
+
     def _end(self, name: str) -> None:
-        if self._children.pop() > MOST_ARGUMENTS + 1 and name.startswith("http://www.w3.org/1998/Math/MathML "):
+        if self._tags.pop() == "cn" and self._number is not None:
+            problem, self._number = number_problem(*self._number), None
+            if problem:
+                raise self._error(problem)
+        if self._children.pop() > MOST_ARGUMENTS + 1 and name.startswith(_MATHML):
             raise self._error(f"an operator passes the limit of {MOST_ARGUMENTS:,} arguments; move some to rules")
 
     def _check_root(self, tag: str, attributes: dict[str, str]) -> None:

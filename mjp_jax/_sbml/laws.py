@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._arrays import float_bits, is_traced, namespace
 from .._spec.modulation import Piecewise
 from .operators import Value
+from .ranges import PROBED_COUNTS, PROBES, check_depth, guarded, needing_range
 from .steps import Epoch
 from .system import MOST_REACTIONS, Reaction
 from .terms import ONE, ZERO, Term, complete, evaluate, find, in_order, leaf, split
+from .wide import Wide, evaluate_widely
 
-_PROBES, _PROBED_COUNTS = 1024, (0, 0, 1, 2, 3, 5, 10, 30, 100, 1e3, 1e4, 1e6, 1e9)
 _ALWAYS = -1e30  # the first factors hold from any t_min
 
 
@@ -49,15 +50,33 @@ class Propensities(eqx.Module):
     """The parts without counts are an array, so that other values of the parameters need no new compilation."""
 
     constants: Float[ArrayLike, " constants"]
+    units: Int[ArrayLike, " constants"]  # exponents of two, which are 0 for the constants of the `plain` laws
     constant_terms: tuple[Term, ...] = eqx.field(static=True)
     laws: tuple[Term, ...] = eqx.field(static=True)
+    plain: tuple[Term, ...] = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, counts: Int[Array, " species"]) -> Float[ArrayLike, " reactions"]:
         xp = namespace(self.constants, counts)
         known = dict(zip(self.constant_terms, xp.asarray(self.constants), strict=True))
         known |= zip((leaf("count", name) for name in self.species), xp.asarray(counts, float), strict=True)
-        return xp.stack(xp.broadcast_arrays(*evaluate(self.laws, known)))
+        rates = dict(zip(self.plain, evaluate(self.plain, known), strict=True))
+        if others := [law for law in self.laws if law not in rates]:
+            used, units = set(_constants_in(others)), zip(self.constant_terms, xp.asarray(self.units), strict=True)
+            known |= {term: Wide.of(known[term], unit) for term, unit in units if term in used}
+            rates |= zip(others, (rate.over() for rate in evaluate_widely(others, known)), strict=True)
+        return xp.stack(xp.broadcast_arrays(*(rates[law] for law in self.laws)))
+
+
+def _constants_in(laws: Sequence[Term]) -> list[Term]:
+    return [each for each in in_order(laws, lambda term: "count" in term.kinds) if "count" not in each.kinds]
+
+
+def _values(terms: Sequence[Term], known: Mapping[Term, Value]) -> list[Value]:
+    """Widely, where that takes no compilation."""
+    if is_traced([known[parameter] for parameter in find(terms, "parameter")]):
+        return evaluate(terms, known)
+    return [number.over() for number in evaluate_widely(terms, known)]
 
 
 def _check_range(values: Sequence[Value], place: str) -> None:
@@ -74,23 +93,40 @@ def _check_range(values: Sequence[Value], place: str) -> None:
             )
 
 
-def propensities(channels: Sequence[Channel], species: Sequence[str], known: Mapping[Term, Value]) -> Propensities:
-    constants: dict[Term, Value] = {}
+def propensities(
+    channels: Sequence[Channel], species: Sequence[str], known: Mapping[Term, Value], usual: Mapping[Term, Value]
+) -> Propensities:
+    """`usual` is as for `needing_range`."""
+    laws = tuple(channel.law for channel in channels)
+    # A law that is one constant times counts has no value on the way that could be out of range.
+    wide = needing_range([law for law in laws if not _is_mass_action(law)], known, usual)
+    plain = tuple(dict.fromkeys(law for law in laws if law not in wide))
+    terms = _constants_in(wide)
+    numbers = dict(zip(terms, evaluate_widely(terms, known), strict=True))
+    values, units = {term: own.over(own.unit) for term, own in numbers.items()}, {t: n.unit for t, n in numbers.items()}
     for channel in channels:
-        terms = [
-            each for each in in_order([channel.law], lambda term: "count" in term.kinds) if "count" not in each.kinds
-        ]
-        values = evaluate(terms, known)
-        _check_range(values, channel.reaction.place)
-        constants |= {term: value for term, value in zip(terms, values, strict=True) if term.operator != "number"}
-    array = namespace(list(constants.values())).asarray(list(constants.values()), float)
-    return Propensities(array, tuple(constants), tuple(channel.law for channel in channels), tuple(species))
+        check_depth(channel.law, channel.reaction.place, is_wide=channel.law in wide)
+        if channel.law in wide:
+            continue
+        own = _values(terms := _constants_in([channel.law]), known)
+        _check_range(own, channel.reaction.place)
+        own = own if _is_mass_action(channel.law) else list(map(guarded, terms, own))
+        values |= zip(terms, own, strict=True)
+        units |= dict.fromkeys(terms, 0)
+    terms = [term for term in _constants_in(laws) if term.operator != "number"]
+    arrays = [namespace(own := [each[term] for term in terms]).asarray(own, float) for each in (values, units)]
+    return Propensities(arrays[0], arrays[1].astype(np.int32), tuple(terms), laws, plain, tuple(species))
+
+
+def _is_mass_action(law: Term) -> bool:
+    factors = law.arguments if law.operator == "product" else [law]
+    return all(each.operator == "count" or "count" not in each.kinds for each in factors)
 
 
 def modulation(channels: Sequence[Channel], epochs: Sequence[Epoch], known: Mapping[Term, Value]) -> Piecewise | None:
     if all(factor is ONE for channel in channels for factor in channel.factors):
         return None
-    columns = [evaluate(channel.factors, known) for channel in channels]
+    columns = [_values(channel.factors, known) for channel in channels]
     for channel, column in zip(channels, columns, strict=True):
         _check_range(column, channel.reaction.place)
         for epoch, factor in zip(epochs, column, strict=True):
@@ -98,6 +134,11 @@ def modulation(channels: Sequence[Channel], epochs: Sequence[Epoch], known: Mapp
                 raise ValueError(
                     f"{channel.reaction.place}: from time {epoch.start:g}, its law has the factor {float(factor):g}; "
                     "keep rates finite and not negative"
+                )
+            if not is_traced(factor) and factor > float(jnp.finfo(jnp.result_type(float)).max) ** 0.6:
+                raise ValueError(
+                    f"{channel.reaction.place}: from time {epoch.start:g}, its law has the factor {float(factor):.3g}, "
+                    f"beside which the rest is too small for float{float_bits()}; rescale the units, or turn on float64"
                 )
     return Piecewise([_ALWAYS, *(epoch.start for epoch in epochs[1:])], list(zip(*columns, strict=True)))
 
@@ -117,17 +158,17 @@ def check_signs(
     if channel.reaction.reversible:
         random = np.random.default_rng(0)
         probes = {
-            count: np.append(own, random.choice(_PROBED_COUNTS if count.label in changing else [own], _PROBES))
+            count: np.append(own, random.choice(PROBED_COUNTS if count.label in changing else [own], PROBES))
             for count, own in first.items()
         }
-        if (negative := np.atleast_1d(evaluate([channel.law], {**known, **probes})[0] < 0)).any():
+        if (negative := np.atleast_1d(_values([channel.law], {**known, **probes})[0] < 0)).any():
             where = min(np.flatnonzero(negative), key=lambda probe: sum(own[probe] for own in probes.values()))
             raise ValueError(
                 f"{place}: it is reversible, and its law can go negative"
                 f"{_at({count: own[where] for count, own in probes.items()})}; a net rate does not say how often each "
                 'direction fires, so split it into two reactions with reversible="false"'
             )
-    factor, rate = evaluate([channel.factors[0], channel.law], {**known, **first})
+    factor, rate = _values([channel.factors[0], channel.law], {**known, **first})
     if factor != 0 and not 0 <= (rate := rate * factor) < np.inf:
         raise ValueError(
             f"{place}: its law is {float(rate):g} at the start{_at(first)}; a rate must be finite and not negative, so "

@@ -1,7 +1,7 @@
 """What `read_sbml` returns."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -10,10 +10,12 @@ from .._arrays import Numbers, Times, as_array, as_floats, is_traced, namespace
 from .._spec.models import ReactionNetwork
 from . import laws
 from .operators import Value
+from .ranges import check_depth, needing_range
 from .steps import STEPPING, epochs, untraced
 from .symbols import is_whole
 from .system import Reaction, System
-from .terms import TIME, Term, complete, evaluate, find, leaf
+from .terms import TIME, Term, complete, evaluate, find, leaf, substitute_all
+from .wide import evaluate_widely
 
 _MOST_LISTED = 30
 
@@ -61,7 +63,7 @@ class SBML:
         names = [channel.reaction.name for channel in channels]
         return ReactionNetwork(
             [[changes[reaction].get(name, 0) for name in first] for reaction in names],
-            laws.propensities(channels, self.species, known),
+            laws.propensities(channels, self.species, known, self._usual(first)),
             list(first.values()),
             modulation=laws.modulation(channels, steps, known),
             species=self.species,
@@ -75,20 +77,47 @@ class SBML:
 
         `time` is needed if the value depends on it. It and `values` broadcast against the leading axes of `counts`.
         """
+        return self._evaluate([name], counts, values, time)[name]
+
+    def _evaluate(
+        self, names: Sequence[str], counts: Numbers, values: Mapping[str, Numbers] | None, time: Times | None
+    ) -> dict[str, Value]:
+        """Several at once, since rules build on each other."""
         system, counts = self._system, as_array(counts, "counts")
         if counts.shape[-1:] != (len(self.species),):
             raise ValueError(f"counts has shape {counts.shape}; give a last axis for the species {self.species}")
-        term, known = self._quantity(name), self._known(values, scalar=False)
-        if time is None and self._changes_with_time(name):
-            raise ValueError(f"{name!r} changes with time; give time=")
-        steps = epochs(system.events, system.settings, [term], known) if term.kinds & STEPPING else []
-        known |= {count: counts[..., self.species.index(count.label)].astype(float) for count in find([term], "count")}
+        terms, known = list(map(self._quantity, names)), self._known(values, scalar=False)
+        if time is None and (changing := list(filter(self._changes_with_time, names))):
+            raise ValueError(f"{changing[0]!r} changes with time; give time=")
+        stepping = [term for term in terms if term.kinds & STEPPING]
+        steps = epochs(system.events, system.settings, stepping, known) if stepping else []
+        places = {name: place for place, name in enumerate(self.species)}
+        known |= {count: counts[..., places[count.label]].astype(float) for count in find(terms, "count")}
         known[TIME] = as_floats(0 if time is None else time, "time")
-        result, *later = evaluate([complete(epoch.fix(term)) for epoch in steps] or [term], known)
-        xp = namespace(counts, list(known.values()))
-        for epoch, value in zip(steps[1:], later, strict=True):
-            result = xp.where(known[TIME] >= epoch.start, value, result)
-        return result + xp.zeros(counts.shape[:-1])
+        xp, found = namespace(counts, list(known.values())), dict[Term, Value]()
+        for number, epoch in enumerate(steps or [None]):
+            wanted = stepping if number else terms
+            fixed = (
+                wanted if epoch is None else list(map(complete, substitute_all(wanted, epoch.replacements, STEPPING)))
+            )
+            for term, value in zip(wanted, self._values_of(fixed, known), strict=True):
+                found[term] = xp.where(known[TIME] >= epoch.start, value, found[term]) if epoch and number else value
+        return {name: found[term] + xp.zeros(counts.shape[:-1]) for name, term in zip(names, terms, strict=True)}
+
+    def _values_of(self, terms: Sequence[Term], known: Mapping[Term, Value]) -> list[Value]:
+        wide = terms
+        if is_traced(list(known.values())):
+            usual = self._known(None)
+            wide = needing_range(
+                terms, known, self._usual({name: self._first_count(name, usual) for name in self.species})
+            )
+            for term in wide:
+                check_depth(term, "a measured quantity", is_wide=True)
+        values = {term: number.over() for term, number in zip(wide, evaluate_widely(wide, known), strict=True)}
+        return evaluate(terms, {**known, **values})
+
+    def _usual(self, first: Mapping[str, int]) -> dict[Term, Value]:
+        return self._known(None) | {leaf("count", name): count for name, count in first.items()} | {TIME: 1.0}
 
     def __repr__(self) -> str:
         sizes = len(self.species), len(self._system.reactions), len(self.parameters)

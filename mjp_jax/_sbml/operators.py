@@ -111,13 +111,23 @@ _FUNCTIONS = UNARY | BINARY | FOLDS
 _FUNCTIONS |= {"choose": lambda xp, condition, first, second: xp.where(condition != 0, first, second)}
 _FUNCTIONS |= {"sign": lambda xp, value: xp.copysign(1.0, value)}
 
+_BOUNDED_SLOPE = {"plus", "abs", "floor", "ceiling", "and", "or", "xor", "not", "implies", "sign", *COMPARISONS}
+
 
 def _product(powers: Any, values: Sequence[Value]) -> Value:
     """Concrete factors come first, so that a tiny volume and Avogadro's number meet in float64."""
     result: Value = np.float64(1)
+    rest: Value = None
     for power, value in sorted(zip(powers, values, strict=True), key=lambda pair: is_traced(pair[1])):
+        if is_traced(value) and not is_traced(result) and not np.ndim(result) and _is_extreme(result):
+            rest = np.sqrt(abs(result))  # float32 holds each half of what it could not hold whole
+            result = result / rest
         result = result * value if power > 0 else result / value
-    return result
+    return result if rest is None else result * rest
+
+
+def _is_extreme(value: Value) -> bool:
+    return 0 < abs(value) < 1e-36 or 1e36 < abs(value) < np.inf
 
 
 def compute(name: str, label: Hashable, values: Sequence[Value]) -> Value:
@@ -128,7 +138,7 @@ def compute(name: str, label: Hashable, values: Sequence[Value]) -> Value:
             return xp.asarray(_product(label, values) if name == "product" else _FUNCTIONS[name](xp, *values), float)
 
     result = at(values)
-    if xp is np:
+    if xp is np or name in _BOUNDED_SLOPE:
         return result
     # An infinity on the way, as in the unused piece of a law or in 1 / (1 + K / X), must not make the gradient NaN.
     smooth = jnp.isfinite(result) & (result != 0 if name in ("power", "root") else True)

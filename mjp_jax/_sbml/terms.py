@@ -137,14 +137,18 @@ def complete(term: Term) -> Term:
 
 
 def substitute(root: Term, replacements: Mapping[Term, Term], kinds: set[str]) -> Term:
+    return substitute_all([root], replacements, kinds)[0]
+
+
+def substitute_all(roots: Sequence[Term], replacements: Mapping[Term, Term], kinds: set[str]) -> list[Term]:
     """All at once. `kinds` has the operators of the terms that are replaced."""
     new: dict[Term, Term] = {}
-    for term in in_order([root], lambda term: term.kinds & kinds and term not in replacements):
+    for term in in_order(roots, lambda term: term.kinds & kinds and term not in replacements):
         if term in replacements or not (term.arguments and term.kinds & kinds):
             new[term] = replacements.get(term, term)
         else:
             new[term] = apply(term.operator, *map(new.__getitem__, term.arguments), label=term.label)
-    return new[root]
+    return [new[root] for root in roots]
 
 
 def evaluate(roots: Sequence[Term], known: Mapping[Term, Value]) -> list[Value]:
