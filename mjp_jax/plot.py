@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import Numbers, Times
+from ._fonts import choose_fonts
 from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
 from ._spec.evidence import AnyEvidence, Events, Evidence
@@ -36,6 +37,11 @@ def _plain(label: Hashable) -> str:
     """A user's label that Matplotlib will neither read as mathematics nor hide from a legend."""
     text = str(label).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
+
+
+def _with_fonts(ax: Axes) -> Axes:
+    choose_fonts(ax)
+    return ax
 
 
 def _whole_ticks(ax: Axes) -> None:
@@ -92,7 +98,7 @@ def paths(
         ax.step(times, np.append(states, states[-1]), where="post", **defaults | style)
     ax.set(xlabel="time", ylabel="state" if own._size else _plain(own._species[species]) if own._species else "count")
     _whole_ticks(ax)
-    return ax
+    return _with_fonts(ax)
 
 
 def state_probabilities(
@@ -126,7 +132,7 @@ def _stack(ax: Axes, times: np.ndarray, shares: Sequence[np.ndarray] | np.ndarra
     ax.margins(x=0)
     if len(names) <= _MOST_LINES:
         ax.legend(title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return ax
+    return _with_fonts(ax)
 
 
 def _items(evidence: AnyEvidence, node: Hashable) -> list[Evidence]:
@@ -214,7 +220,7 @@ def band(
     ax.set(xlabel="time", ylabel=label)
     _whole_ticks(ax)
     ax.legend(frameon=False, fontsize="small")
-    return ax
+    return _with_fonts(ax)
 
 
 def jump_counts(
@@ -255,4 +261,4 @@ def trace(draws: Numbers, *, label: Hashable = None, ax: Axes | None = None) -> 
     ax = _axes(ax)
     ax.plot(np.asarray(draws)[:_MOST_LINES].T, linewidth=0.6, alpha=0.7)
     ax.set(xlabel="draw", ylabel="" if label is None else _plain(label))
-    return ax
+    return ax if label is None else _with_fonts(ax)

@@ -13,12 +13,11 @@ from matplotlib.ticker import NullLocator
 
 from .. import __version__
 from .._arrays import float_bits
-from .._files.saving import save
+from .._files.saving import png
 from .._run.cores import available_cores
-from .._studies.outputs import save_figure
+from .._writing import Content
 from .sweep import DRAWS, WARMUP, Point, Sweep
 
-FILES = ("benchmark.md", "benchmark.json", "benchmark.png")
 HEADER = (
     "| workload | chains | compile (s) | run (s) |      ESS/s | estimate |  exact | margin | check         |\n"
     "|----------|-------:|------------:|--------:|-----------:|---------:|-------:|-------:|---------------|"
@@ -113,12 +112,10 @@ def _figure(sweep: Sweep) -> Figure:
     return figure
 
 
-def write(folder: pathlib.Path, sweep: Sweep) -> None:
+def files(sweep: Sweep, ending: list[str]) -> dict[str, Content]:
+    """`ending` has any lines on why the sweep ended early."""
     order = list(sweep.workloads)
     rows = map(row, sorted(sweep.points, key=lambda point: order.index(point.workload)))
-    text = "\n".join([machine(), "", HEADER, *rows, "", *notes(sweep), ""])
-    folder.mkdir(parents=True, exist_ok=True)
-    table, document, picture = (folder / name for name in FILES)
-    save(table, lambda path: path.write_text(text, encoding="utf-8"))
-    save(document, lambda path: path.write_text(json.dumps(_document(sweep), indent=1)))
-    save_figure(picture, _figure(sweep))
+    text = "\n".join([machine(), "", HEADER, *rows, "", *notes(sweep), *ending, ""])
+    document = json.dumps(_document(sweep), indent=1)
+    return {"benchmark.md": text, "benchmark.json": document, "benchmark.png": png(lambda: _figure(sweep))}

@@ -84,7 +84,7 @@ class Sweep:
                 progress=False,
             )
             seconds = time.perf_counter() - began
-        if jax.tree.leaves(posterior.jumps)[0].shape[1] < DRAWS:
+        if posterior._shape[1] < DRAWS:
             raise KeyboardInterrupt  # which `sample` took as the end of its run
         return posterior, _covered(spans), seconds - _covered(spans)
 

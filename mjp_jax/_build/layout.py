@@ -14,9 +14,8 @@ from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
 from .._core.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
-from .._spec.models import MJP, Model, Node
+from .._spec.models import Model, Node
 from .._spec.modulation import Piecewise, Smooth
-from .._spec.trajectories import LabelledCohort
 from .graph import Graph, blaming, is_tabulated, read_graph
 from .kinds import NodeKinds
 from .schedule import make_schedule
@@ -69,9 +68,8 @@ class Layout:
     def with_values(self, model: Model, evidence: AnyEvidence) -> "Layout":
         """For other rates and likelihoods at the same times. The timelines that are already made are kept."""
         other = copy.copy(self)
-        vars(other).update(
-            models=self.graph.models(model), evidence=collect(self.graph, self.subjects, evidence, self.kinds)
-        )
+        models = self.graph.models(model)
+        vars(other).update(models=models, evidence=collect(self.graph, models, self.subjects, evidence, self.kinds))
         return other
 
     @property
@@ -231,11 +229,8 @@ def make_layout(
     graph, subjects = read_graph(model, nodes_with_jump_evidence(evidence)), Subjects.of(evidence, t_min, t_max)
     nodes = graph.models(model)
     kinds = read_kinds(graph, nodes, evidence)
-    collected = collect(graph, subjects, evidence, kinds)
+    collected = collect(graph, nodes, subjects, evidence, kinds)
     width = max(space.width + len(own.tallies) for space, own in zip(graph.spaces, kinds, strict=True))
-    for name, node in zip(graph.names, nodes, strict=True):
-        if isinstance(evidence, LabelledCohort) and isinstance(node, MJP) and node.state_names:
-            evidence.check_names(name, node.state_names)
     duration = float(subjects.durations.max())
     smooth = any(isinstance(node.modulation, Smooth) for node in nodes)
     if smooth and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:

@@ -147,9 +147,12 @@ def read_kinds(graph: Graph, nodes: list[Node], evidence: AnyEvidence) -> tuple[
     return tuple(by_node)
 
 
-def collect(graph: Graph, subjects: Subjects, evidence: AnyEvidence, kinds: tuple[NodeKinds, ...]) -> Collected:
+def collect(
+    graph: Graph, nodes: list[Node], subjects: Subjects, evidence: AnyEvidence, kinds: tuple[NodeKinds, ...]
+) -> Collected:
     groups, hazards, entry, checked = [], [], 1, set()
     for node, (space, items) in enumerate(zip(graph.spaces, _labelled(graph, evidence), strict=True)):
+        names = getattr(nodes[node], "state_names", None)
         for (label, item), place in zip(items.items(), kinds[node].places, strict=True):
             with blaming(label):
                 subject = subjects.of_rows(item.subjects, np.size(item.times), "the item")
@@ -157,7 +160,7 @@ def collect(graph: Graph, subjects: Subjects, evidence: AnyEvidence, kinds: tupl
                     hazards.append((node, hazard))
                 if isinstance(item, JumpTimes) and subjects.labels is not None:
                     subjects.labels.check_index(item.end_index, "end")
-                for marks in item.marks(Setting(space, subject, subjects.t_max, place)):
+                for marks in item.marks(Setting(space, subject, subjects.t_max, place, names)):
                     if len(marks.source) == 0:
                         continue
                     function, species = marks.log_likelihood, 0 if marks.tally else space.species

@@ -15,14 +15,19 @@ from matplotlib.figure import Figure
 from .. import examples, plot
 from .._api.fit import fit
 from .._api.sample import sample
+from .._files.saving import png
+from .._interrupts import uninterrupted
 from .._results.posterior import Posterior, summarise
-from .._studies.outputs import format_summary, save_figure
+from .._studies.outputs import format_summary
+from .._writing import check_writable, write_file
+from .ending import CutShort, cut_short
 
 _Outcome = tuple[Posterior, pd.DataFrame, dict[str, dict]]  # the draws, their summary, and each panel's options
 
 
 def _free_name(options: argparse.Namespace) -> pathlib.Path:
     wanted = options.out if options.out.suffix == ".png" else options.out / f"{options.name}.png"
+    check_writable(wanted.parent, "--out")
     wanted.parent.mkdir(parents=True, exist_ok=True)
     names = itertools.chain([wanted], (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2)))
     return next(name for name in names if options.overwrite or not name.exists())
@@ -31,8 +36,8 @@ def _free_name(options: argparse.Namespace) -> pathlib.Path:
 def _known_rates(example: examples.Example, key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
     model, evidence, t_max, truth = example
     at = np.linspace(0, t_max, 121)
-    sizes = {"chains": 128, "draws": 300, "warmup": 100} | sizes
     posterior = sample(key, model, evidence, t_max, at=at, **sizes)
+    cut_short(posterior, sizes["draws"])
     hidden = [name for name, jumps in posterior.jumps.items() if np.ptp(jumps)]
     columns: dict[str, np.ndarray] = {}
     for name in hidden:
@@ -46,7 +51,6 @@ def _known_rates(example: examples.Example, key: PRNGKeyArray, sizes: dict[str, 
 
 def _eyam(key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
     _, evidence, t_max, _ = examples.eyam()
-    sizes = {"chains": 8, "draws": 600, "warmup": 150} | sizes
     posterior = fit(
         key,
         lambda log_rates: examples.eyam(*jnp.exp(log_rates))[:2],
@@ -56,6 +60,7 @@ def _eyam(key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
         at=np.linspace(0, t_max, 81),
         **sizes,
     )
+    cut_short(posterior, sizes["draws"])
     rates = np.exp(posterior.params)
     quantities = np.concatenate([rates, 254 * rates[..., :1] / rates[..., 1:]], -1)
     summary = summarise(quantities, ["infection rate beta", "removal rate alpha", "R0"])
@@ -65,11 +70,10 @@ def _eyam(key: PRNGKeyArray, sizes: dict[str, Any]) -> _Outcome:
 
 def run(options: argparse.Namespace) -> None:
     key, path = jax.random.key(options.seed), _free_name(options)
-    sizes = {
-        name: value
-        for name in ("chains", "draws", "warmup", "checkpoint")
-        if (value := getattr(options, name)) is not None
-    }
+    usual = (8, 600, 150) if options.name == "eyam" else (128, 300, 100)
+    sizes: dict[str, Any] = dict(zip(("chains", "draws", "warmup"), usual, strict=True))
+    sizes |= {name: value for name in (*sizes, "checkpoint") if (value := getattr(options, name)) is not None}
+    sizes["memory_limit"] = options.memory_limit * 2**30
     make = getattr(examples, options.name.replace("-", "_"))
     print(f"{make.__doc__.splitlines()[0]}\nCompiling takes about half a minute.", flush=True)
     posterior, summary, panels = _eyam(key, sizes) if options.name == "eyam" else _known_rates(make(), key, sizes)
@@ -82,5 +86,10 @@ def run(options: argparse.Namespace) -> None:
         ax.get_legend().remove()
         ax.label_outer()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    save_figure(path, figure)
+    if note := cut_short(posterior, sizes["draws"]):
+        figure.supxlabel(note, fontsize="medium")
+    with uninterrupted(final=True):
+        write_file(path, png(lambda: figure))
     print(f"Wrote {path}")
+    if note:
+        raise CutShort

@@ -4,9 +4,9 @@ import argparse
 import math
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from .._files.header import folded
+from .._files.results import PREDICTED, STUDY, Destination
 from .._studies import figures
 from .._studies.api import fit_read_study, read_study
 from .._studies.fitted import FittedStudy
@@ -14,8 +14,9 @@ from .._studies.multistate import MultiState
 from .._studies.options import Options
 from .._studies.outputs import format_summary
 from .._studies.predictions import Request, SubjectRequest, read_horizons
-from .._studies.results import FILES, PREDICTION_FILES, check_destination, findings, write_predictions
+from .._studies.results import Predictions, findings, study_files
 from .._studies.run import Settings
+from .ending import CutShort
 
 _NUMBERS_A_PAIR = 60  # that predictions keep at once for a pair of phases, a horizon and a draw
 
@@ -46,10 +47,11 @@ def _check_predictions(options: argparse.Namespace, model: MultiState, settings:
     settings.check_room(numbers, "the predictions", "give fewer horizons or draws")
     covariates, scenario = model.covariates, request.scenario
     start = options.predict_from or ("time 0" if covariates.date_unit is None else "the table's first date")
-    return f"Predictions are from {start}{', at ' * bool(covariates.measured)}{covariates.describe(scenario.values)}."
+    return f"{PREDICTED} {start}{', at ' * bool(covariates.measured)}{covariates.describe(scenario.values)}."
 
 
-def _predict(options: argparse.Namespace, fitted: FittedStudy, has_survival: bool) -> tuple[pd.DataFrame, Figure]:
+def _predict(options: argparse.Namespace, fitted: FittedStudy, description: str) -> Predictions:
+    has_survival = bool(fitted._model.scheme.is_absorbing.any())
     scenario = {"covariates": options.predict_at, "start": options.predict_from}
     table = fitted.predict(options.predict, discount=options.discount or 0, reach=options.predict_reach, **scenario)
     if options.predict_subject:
@@ -59,7 +61,7 @@ def _predict(options: argparse.Namespace, fitted: FittedStudy, has_survival: boo
     fitted.plot_states(horizon, ax=axes[-1], **scenario)
     if has_survival:
         fitted.plot_survival(horizon, ax=axes[0], **scenario)
-    return table, figure
+    return Predictions(table, figure, description)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -69,7 +71,8 @@ def run(options: argparse.Namespace) -> None:
     )
     sizes = options.seed, options.chains, options.draws, options.warmup, options.memory_limit * 2**30
     settings = Settings(*sizes, options.checkpoint, None)
-    check_destination(options.out, options.file, options.overwrite, predicts)
+    destination = Destination(options.out, options.overwrite, [options.file])
+    destination.check(STUDY.files + STUDY.extras * predicts)
     reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "date_order")}
     missing = _missing_codes(options.missing, chosen.columns())
     study = read_study(options.file, chosen, settings, missing=missing, **reading)
@@ -77,15 +80,16 @@ def run(options: argparse.Namespace) -> None:
     print("\n".join(study.describe()), flush=True)
 
     fitted = fit_read_study(study, settings)
-    check_destination(options.out, options.file, options.overwrite, predicts)  # another run may have finished meanwhile
-    fitted.save(options.out, overwrite=options.overwrite)
     summary, readable = fitted._summaries
     print(f"\n{fitted}\n\n{format_summary(summary)}\n", *findings(fitted), sep="\n")
     if len(rescaled := readable[readable.index != summary.index]):
         print(f"For steps that suit the covariates' spreads, as in the plots:\n\n{format_summary(rescaled)}\n")
-    if scenario is not None:
-        write_predictions(
-            options.out, *_predict(options, fitted, bool(study.model.scheme.is_absorbing.any())), scenario
-        )
-        print(scenario)
-    print(f"Wrote {', '.join(FILES + PREDICTION_FILES * predicts)} to {options.out}")
+    try:
+        predictions = None if scenario is None else _predict(options, fitted, scenario)
+    except ValueError as error:
+        destination.write(study_files(fitted))
+        raise ValueError(f"{error}. The fit itself is in {options.out}") from None
+    destination.write(files := study_files(fitted, predictions))
+    print(*[scenario] * predicts, f"Wrote {', '.join(files)} to {options.out}", sep="\n")
+    if fitted._positions.shape[1] < options.draws:
+        raise CutShort

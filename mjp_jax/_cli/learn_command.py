@@ -1,7 +1,6 @@
 """`mjp-jax learn`: from trajectories to a folder with the arcs, the rates, the network and its picture."""
 
 import argparse
-import functools
 import inspect
 import pathlib
 from collections.abc import Callable
@@ -9,15 +8,16 @@ from typing import Any
 
 import jax
 
-from .._files.cells import DATE_ORDERS, DAYS_IN
 from .._files.ctbn.pyctbn import check_names
 from .._files.ctbn.reading import read_trajectories
-from .._files.ctbn.writing import csv_text, write_network
-from .._files.saving import check_folder, save
+from .._files.ctbn.writing import csv_text, network_text
+from .._files.dates import DATE_ORDERS, DAYS_IN
+from .._files.results import LEARNING, Destination
+from .._files.saving import png
 from .._learning.learn import learn_ctbn
 from .._learning.result import LearnedCTBN
+from .._writing import Content
 
-FILES = ("arcs.csv", "parent_sets.csv", "rates.csv", "network.json", "graph.png")
 _LEAST_SHOWN = 0.05
 
 
@@ -96,30 +96,30 @@ def _arguments(function: Callable, options: argparse.Namespace) -> dict[str, Any
     return given | {name: dict(given[name]) for name in ("states", "candidates") if name in given}
 
 
-def _check_destination(options: argparse.Namespace) -> None:
-    if any((options.out / name).resolve() == options.file.resolve() for name in FILES):
-        raise ValueError(f"{options.file} is among the files that would be written; give another --out")
-    check_folder(options.out, FILES, options.overwrite)
-
-
-def _write(folder: pathlib.Path, learned: LearnedCTBN) -> None:
+def _picture(learned: LearnedCTBN) -> Any:
     from matplotlib.figure import Figure
 
-    folder.mkdir(parents=True, exist_ok=True)
-    sets = learned.parent_sets.assign(parents=learned.parent_sets.parents.map(", ".join))
-    for name, table in zip(FILES, (learned.arcs, sets, learned.rates), strict=False):
-        save(folder / name, functools.partial(pathlib.Path.write_bytes, data=csv_text(table).encode()))
     side = min(5 + len(learned.parents) / 5, 20)
     figure = Figure(figsize=(side, side), layout="constrained")
     learned.plot(least=_LEAST_SHOWN, ax=figure.subplots())
-    save(folder / "graph.png", lambda target: figure.savefig(target, dpi=130))
-    write_network(folder / "network.json", learned.model, overwrite=True)
+    return figure
+
+
+def _files(learned: LearnedCTBN) -> dict[str, Content]:
+    return {
+        "arcs.csv": csv_text(learned.arcs),
+        "parent_sets.csv": csv_text(learned.parent_sets.assign(parents=learned.parent_sets.parents.map(", ".join))),
+        "rates.csv": csv_text(learned.rates),
+        "network.json": network_text(learned.model),
+        "graph.png": png(lambda: _picture(learned)),
+    }
 
 
 def run(options: argparse.Namespace) -> None:
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {options.seed}")
-    _check_destination(options)
+    destination = Destination(options.out, options.overwrite, [options.file])
+    destination.check(LEARNING.files)
     data = read_trajectories(options.file, **_arguments(read_trajectories, options))
     check_names(data.nodes)
     print(f"{options.file}: {data}", flush=True)
@@ -130,6 +130,5 @@ def run(options: argparse.Namespace) -> None:
     shown = learned.arcs[learned.arcs.probability >= _LEAST_SHOWN]
     listed = shown.to_string(index=False, float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
     print(f"{learned}\n\n{listed if len(shown) else f'No arc has a probability of {_LEAST_SHOWN} or more.'}\n")
-    _check_destination(options)  # another run may have finished meanwhile
-    _write(options.out, learned)
-    print(f"Wrote {', '.join(FILES)} to {options.out}")
+    destination.write(files := _files(learned))
+    print(f"Wrote {', '.join(files)} to {options.out}")

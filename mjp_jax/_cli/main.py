@@ -6,6 +6,7 @@ import importlib
 import math
 import os
 import pathlib
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,9 +14,11 @@ from collections.abc import Callable, Sequence
 import jax
 
 from .. import __version__
+from .._interrupts import heeding_interrupts
 from .._run.cores import available_cores
 from . import fit_options, learn_command, sbml_options
 from .cache import keep_compiled_code
+from .ending import CutShort
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -72,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     example.add_argument(
         "--out", type=pathlib.Path, default=pathlib.Path(), help="a PNG file, or a folder for one (default: here)"
     )
+    example.add_argument("--memory-limit", type=_positive, default=4.0, metavar="GIB", help="(default 4)")
     _add_run_options(example, None, None, None)
 
     _add_run_options(fit_options.add_command(commands), 4, 500, 200)
@@ -91,33 +95,49 @@ def use_all_cores() -> None:
         jax.config.update("jax_num_cpu_devices", available_cores())
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _in_options(error: Exception) -> str:
+    """The library's message, with the command's ways to follow its advice."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
+    text = text.replace("memory_limit (in bytes)", "--memory-limit")
+    return text.replace("turn on float64", "set JAX_ENABLE_X64=1 for float64")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = sbml_options.parse(_parser(), arguments)
+def _run(options: argparse.Namespace) -> None:
     if options.command != "benchmark":  # which measures what a call from Python gets
         use_all_cores()
         keep_compiled_code()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's code page
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")  # which only saves time
+        importlib.import_module(f".{options.command}_command", __package__).run(options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options, handler = argparse.Namespace(), signal.getsignal(signal.SIGINT)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            importlib.import_module(f".{options.command}_command", __package__).run(options)
+        with heeding_interrupts():
+            _run(options := sbml_options.parse(_parser(), arguments))
     except (ValueError, OSError) as error:
-        print(f"mjp-jax: error: {str(error).replace('memory_limit (in bytes)', '--memory-limit')}", file=sys.stderr)
+        print(f"mjp-jax: error: {_in_options(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        if "checkpoint" not in options:
-            print("mjp-jax: interrupted", file=sys.stderr)
-            return 130
-        remedy = (
-            "run the same command again to resume"
-            if options.checkpoint
-            else "give --checkpoint to keep a run's progress"
-        )
-        print(f"mjp-jax: interrupted; {remedy}", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        remedies = ["the results have the draws so far"] * isinstance(interrupt, CutShort)
+        if "checkpoint" in options:
+            resumes = "run the same command again to resume"
+            remedies.append(resumes if options.checkpoint else "give --checkpoint to keep a run's progress")
+        print("; ".join(["mjp-jax: interrupted", *remedies]), file=sys.stderr)
         return 130
+    finally:
+        # Once the results are written, Ctrl-C is ignored. A program that calls this goes on, and needs it back.
+        if arguments is not None and signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
     return 0

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from .._files.results import SBML_FIT, SIMULATION, Destination
 from .._kinetics import outputs
 from .._kinetics.measurements import read_measurements
 from .._kinetics.simulation import simulate_amounts
@@ -15,6 +16,7 @@ from .._kinetics.study import NOISES, Noise, Prior, Study
 from .._methods.parameters.pmmh import PMMH
 from .._sbml.read import read_sbml
 from .._studies.outputs import format_summary
+from .ending import CutShort, cut_short
 from .fit_command import _missing_codes
 
 
@@ -61,14 +63,14 @@ def _noise(text: str) -> Noise:
 
 
 def _fit(options: argparse.Namespace) -> None:
-    sources = [options.model, options.table]
-    outputs.check_destination(options.out, outputs.FIT_FILES, sources, options.overwrite)
+    destination = Destination(options.out, options.overwrite, [options.model, options.table])
+    destination.check(SBML_FIT.files)
     columns = _by_name((item if "=" in item else f"{item}={item}" for item in _items(options.measured)), "--measured")
     noises = {name: _noise(text) for name, text in _by_name(_items(options.noise), "--noise").items()}
     priors = {name: _prior(name, text) for name, text in _by_name(options.prior, "--prior").items()}
     sbml = read_sbml(options.model)
     names = [options.time, *columns.values(), *filter(None, [options.subject])]
-    reading = {"encoding": options.encoding, "decimal": options.decimal}
+    reading = {"encoding": options.encoding, "decimal": options.decimal, "sheet": options.sheet}
     missing = _missing_codes(options.missing, names)
     data = read_measurements(options.table, options.time, columns, options.subject, missing, **reading)
     study = Study(sbml, _values(options.set), data, _items(options.estimate), priors, noises)
@@ -80,29 +82,29 @@ def _fit(options: argparse.Namespace) -> None:
     settings = {name: getattr(options, name) for name in ("chains", "draws", "warmup", "checkpoint")}
     settings["method"] = options.particles and PMMH(options.particles)
     posterior = study.fit(jax.random.key(options.seed), at, memory_limit=options.memory_limit * 2**30, **settings)
-    # Another run may have finished meanwhile.
-    outputs.check_destination(options.out, outputs.FIT_FILES, sources, options.overwrite)
-    summary = outputs.write_fit(options.out, study, posterior, at)
-    print(f"\n{posterior}\n\n{format_summary(summary)}\n\nWrote {', '.join(outputs.FIT_FILES)} to {options.out}")
+    note = cut_short(posterior, options.draws)
+    summary, files = outputs.fit_files(study, posterior, at, note)
+    print(f"\n{posterior}\n\n{format_summary(summary)}\n")
+    destination.write(files)
+    print(f"Wrote {', '.join(files)} to {options.out}")
+    if note:
+        raise CutShort
 
 
 def _simulate(options: argparse.Namespace) -> None:
-    outputs.check_destination(options.out, outputs.SIMULATION_FILES, [options.model], options.overwrite)
+    destination = Destination(options.out, options.overwrite, [options.model])
+    destination.check(SIMULATION.files)
     sbml, values = read_sbml(options.model), _values(options.set)
     at = np.linspace(0, options.until, options.steps + 1)
     print(f"{options.model}: {sbml}", flush=True)
     key, memory_limit = jax.random.key(options.seed), options.memory_limit * 2**30
     amounts = simulate_amounts(key, sbml, values, at, options.runs, memory_limit)
-    outputs.check_destination(options.out, outputs.SIMULATION_FILES, [options.model], options.overwrite)
-    outputs.write_simulation(options.out, amounts, at)
-    print(f"Wrote {', '.join(outputs.SIMULATION_FILES)} to {options.out}")
+    destination.write(files := outputs.simulation_files(amounts, at))
+    print(f"Wrote {', '.join(files)} to {options.out}")
 
 
 def run(options: argparse.Namespace) -> None:
     if options.action == "simulate":
         with jax.enable_x64(True):  # published models often have rates too fast for float32 to resolve
             return _simulate(options)
-    try:
-        _fit(options)
-    except ValueError as error:
-        raise ValueError(str(error).replace("turn on float64", "set JAX_ENABLE_X64=1 for float64")) from None
+    _fit(options)

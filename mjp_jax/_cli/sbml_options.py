@@ -63,6 +63,7 @@ def add_command(commands: Any, add_run_options: Callable, whole: Callable, posit
     add("--measured", **listed, metavar="[ID=]COLUMN,...", help="the species or rules that were measured")
     add("--time", default="time", metavar="COLUMN", help="in the model's unit, from its time 0 (default: time)")
     add("--subject", metavar="COLUMN", help="tells independent runs apart, such as cells")
+    add("--sheet", help="of a workbook: its name, or its number from 1")
     add("--missing", action="append", default=[], metavar="[COLUMN=]CODES", help="as for mjp-jax fit")
     add("--decimal", choices=["point", "comma"], help="if numbers such as 1,234 are ambiguous")
     add("--encoding", help="such as cp1250, if the one detected is wrong")

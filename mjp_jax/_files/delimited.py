@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import csv
 import io
 import itertools
 from collections.abc import Sequence
 
-from .found import Found
+from .found import FOOT_ROWS, Found, opener
 from .header import HEADER_WITHIN, Column, count_named, positions
 from .source import MOST_ROWS, too_large
 
@@ -55,6 +56,8 @@ def read_delimited(name: str, text: str, columns: Sequence[Column]) -> Found:
     row, width = header_row + 1, len(header)
     rows: list[int] = []
     cells: list[str] = []  # row after row, since millions of small lists would keep the garbage collector busy
+    head: list[tuple[int, list[str]]] = []
+    foot = collections.deque(head, FOOT_ROWS)
     try:
         for record in reader:
             last_line = reader.line_num + header_row
@@ -62,6 +65,7 @@ def read_delimited(name: str, text: str, columns: Sequence[Column]) -> Found:
                 _check_shape(f"{name}, row {row}", record, width, delimiter)
                 record = record + [""] * (width - len(record))
             if (record[0].strip() or any(map(str.strip, record))) and record != header:
+                (foot if rows else head).append((row, record))
                 rows.append(row)
                 cells.extend(map(record.__getitem__, found))
             row = last_line + 1
@@ -69,5 +73,8 @@ def read_delimited(name: str, text: str, columns: Sequence[Column]) -> Found:
         raise ValueError(
             f"{name}, row {row}: this cannot be read as CSV ({error}); check its quotation marks"
         ) from None
+    if len(rows) > MOST_ROWS:
+        raise too_large(name)
+    openers = {row: opener(record) for row, record in (*head, *foot)}
     by_column = [cells[index :: len(found)] for index in range(len(found))]
-    return Found(name, [header[position] for position in found], rows, by_column, delimiter)
+    return Found(name, [header[position] for position in found], rows, by_column, openers, delimiter)

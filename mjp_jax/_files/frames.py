@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .found import Found
+from .found import Found, at_edges, opener
 from .header import Column, count_named, positions
 from .source import MOST_BYTES, MOST_ROWS, optional_reader, reading_as, too_large
 
@@ -32,7 +32,13 @@ def read_frame(name: str, frame: pd.DataFrame, columns: Sequence[Column], first_
         frame = frame.reset_index(allow_duplicates=True)
     found = positions(f"{name}, row of names", list(frame.columns), columns)
     header = [str(frame.columns[position]) for position in found]
-    return Found(name, header, range(first_row, first_row + len(frame)), [frame.iloc[:, each] for each in found])
+    openers = {}
+    for place in at_edges(range(len(frame))):
+        # pandas puts the name of a row of totals in the index.
+        index = [frame.index[place]] * isinstance(frame.index[place], str)
+        openers[first_row + place] = opener([*index, *frame.iloc[place].dropna()])
+    rows = range(first_row, first_row + len(frame))
+    return Found(name, header, rows, [frame.iloc[:, each] for each in found], openers)
 
 
 def _wanted(name: str, header: Sequence[str], columns: Sequence[Column]) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import cells
 from .header import folded
+from .labels import as_labels, likeness, plain
 from .table import Table
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ Missing = Codes | Mapping[str, Codes]  # for all columns, or by column
 
 def _key(cell: str) -> str:
     """A numeric code is the same however many zeros end it, and with either decimal mark."""
-    text = cells.likeness(cell)
-    return text.replace(",", ".").rstrip("0") if re.fullmatch(r"-?\d+[.,]\d+", text) else text
+    text = likeness(cell)
+    return text.replace(",", ".").rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+[.,]\d+", text) else text
 
 
 def codes_by_column(missing: Missing, names: Sequence[str]) -> list[set[str] | None]:
@@ -67,11 +68,17 @@ def find_missing(
                 f"{both[0]!r} is both a state and a missing code; take it out of --missing, or give it for one column "
                 "only, as in --missing dose=99"
             )
-        return column.isin([cell for cell, key in keys.items() if key in codes])
+        absent = [cell for cell, key in keys.items() if key in codes]
+        if any(re.fullmatch(r"-?\d+[.,]000", cell) for cell in absent):  # 99,000 is not 99 among numbers such as 500
+            texts = cells.distinct(column)
+            labels = dict(zip(texts, as_labels(texts), strict=True))
+            is_whole = any(text.isdigit() for text in texts)
+            absent = [cell for cell in absent if not (is_whole and labels[cell].endswith((".000", ",000")))]
+        return column.isin(absent)
 
     usual = (_CERTAIN | _DOUBTFUL) - set(map(_key, states))
     absent = [cell for cell, key in keys.items() if key in usual]
-    doubtful = [cell for cell in absent if keys[cell] in _DOUBTFUL or cells.plain(cell) in _NAMES]
+    doubtful = [cell for cell in absent if keys[cell] in _DOUBTFUL or plain(cell) in _NAMES]
     if doubtful and may_be_words and not states and not cells.are_numbers(column[~column.isin(absent)]):
         table.notes.append(
             f"in column {name!r}, {cells.listing(map(repr, doubtful))} is read as a value like any other; if it means "

@@ -1,9 +1,18 @@
-"""Writes files so that nothing is lost, and users' labels stay text."""
+"""The contents of files, in which users' labels stay text."""
 
-import os
-import pathlib
+from __future__ import annotations
+
 import re
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Mapping
+from typing import IO, TYPE_CHECKING
+
+from .._fonts import choose_fonts
+from .._writing import Content
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 
 def as_text(cell: str) -> str:
@@ -17,20 +26,19 @@ def from_text(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
 
 
-def check_folder(folder: pathlib.Path, names: Iterable[str], overwrite: bool) -> None:
-    existing = [folder / name for name in names if (folder / name).exists()]
-    if existing and not overwrite:
-        raise ValueError(f"{existing[0]} exists already; give another --out, or --overwrite")
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"{nearest} is not a folder that can be written to; give another --out")
+def netcdf(groups: Mapping[str, xr.Dataset]) -> Content:
+    """Made in memory, since HDF5 crashes the process when a disk is full."""
+    import xarray as xr
+
+    return lambda file: file.write(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
 
 
-def save(path: pathlib.Path, write: Callable[[pathlib.Path], object]) -> None:
-    """Writes under another name first, so that a failure leaves no half of a file, and any earlier one whole."""
-    partial = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix}")
-    try:
-        write(partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def png(draw: Callable[[], Figure]) -> Content:
+    def write(file: IO[bytes]) -> None:
+        figure = draw()
+        with warnings.catch_warnings():
+            if not choose_fonts(figure):  # which has said so once
+                warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not support")
+            figure.savefig(file, format="png", dpi=130)
+
+    return write

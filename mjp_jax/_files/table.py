@@ -30,6 +30,7 @@ class Table(NamedTuple):
     header: Sequence[str] = ()  # what the source calls those columns
     fractions: Set[str] = frozenset()  # cells that were stored as numbers, whose point is surely a decimal one
     categories: Mapping[int, Sequence[str]] = {}  # of a data frame's categorical columns, in their order
+    openers: Mapping[int, str] = {}  # as in Found
 
     def error(self, row: int | str, problem: str) -> ValueError:
         return ValueError(f"{self.name}, row {row}: {problem}")
@@ -118,4 +119,4 @@ def read_table(
         for position, column in enumerate(found.columns if isinstance(source, pd.DataFrame) else ())
         if isinstance(column.dtype, pd.CategoricalDtype)
     }
-    return Table(found.name, frame, found.delimiter, notes, found.header, fractions, categories)
+    return Table(found.name, frame, found.delimiter, notes, found.header, fractions, categories, found.openers)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from . import cells
+from . import cells, dates, labels
 from .header import folded
 from .missing import Missing, codes_by_column, describe_codes, find_missing
 from .table import Table, read_table
+from .totals import without_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,32 +41,8 @@ def _rows(count: int) -> str:
     return f"{count} row" if count == 1 else f"{count} rows"
 
 
-def _one_spelling(table: Table, column: pd.Series, name: str, preferred: Sequence[str] = ()) -> pd.Series:
-    """Labels that differ only in case, width or a trailing full stop become one: the preferred, or the commonest."""
-    texts = cells.distinct(column)
-    counts = dict(zip(texts, np.bincount(cells.coded(column, texts)).tolist(), strict=True))
-    ranked = sorted(counts, key=lambda text: (text == cells.plain(text), counts[text], text))
-    spelling = {cells.likeness(text): text for text in [*ranked, *preferred]}
-    chosen = {text: text if text in preferred else spelling[cells.likeness(text)] for text in texts}
-    if not (merged := [f"{text!r} as {own!r}" for text, own in chosen.items() if text != own]):
-        return column
-    table.notes.append(f"in column {name!r}, read {cells.listing(merged)}")
-    return cells.by_value(column, chosen.__getitem__)
-
-
-def _subjects(table: Table, column: pd.Series, name: str) -> pd.Series:
-    """Labels that look alike stay apart, since identifiers such as "aB" and "Ab" may well be two people's."""
-    labels = cells.by_value(column, cells.label)
-    if alike := cells.first_alike(cells.distinct(labels), lambda text: cells.likeness(text).lstrip("0")):
-        table.notes.append(
-            f"column {name!r} has labels that look alike, such as {alike[0]!r} and {alike[1]!r} (row "
-            f"{(labels == alike[1]).idxmax()}), which are read as different subjects; if they are one, spell them alike"
-        )
-    return labels
-
-
 def _states(table: Table, column: pd.Series, name: str, known: list[str]) -> pd.Series:
-    states = _one_spelling(table, cells.by_value(column, cells.label), name, known)
+    states = labels.one_spelling(table, column, f"column {name!r}", known)
     if known and not (listed := states.isin(known)).all():
         row = listed.idxmin()
         raise table.error(
@@ -77,7 +54,7 @@ def _states(table: Table, column: pd.Series, name: str, known: list[str]) -> pd.
 
 
 def _choices(table: Table, column: pd.Series, name: str, words: dict[str, int]) -> pd.Series:
-    values = cells.by_value(column, lambda cell: words.get(cells.likeness(cell), -1), int)
+    values = cells.by_value(column, lambda cell: words.get(labels.label(labels.likeness(cell)), -1), int)
     if (values < 0).any():
         row = values.idxmin()
         raise table.error(
@@ -102,10 +79,10 @@ def _covariate(
         raise ValueError(f"{table.name}: column {name!r} has no values; leave it out of the covariates")
     if order is None and cells.are_numbers(column):
         return [], [cells.numbers(table, column, name, decimal)]
-    column = _one_spelling(table, column, name)
-    places = {cells.likeness(level): place for place, level in enumerate(order or ())}
-    levels = cells.in_natural_order(cells.distinct(column))
-    levels.sort(key=lambda level: places.get(cells.likeness(level), len(places)))
+    column = labels.one_spelling(table, table.cells[column.name][column.index], f"column {name!r}", shorten=False)
+    places = {labels.likeness(level): place for place, level in enumerate(order or ())}
+    levels = labels.in_natural_order(cells.distinct(column))
+    levels.sort(key=lambda level: places.get(labels.likeness(level), len(places)))
     if not 2 <= len(levels) <= _MOST_LEVELS:
         raise table.error(
             column.index[0],
@@ -113,9 +90,9 @@ def _covariate(
             "levels",
         )
     if reference is not None:
-        levels.sort(key=lambda level: cells.likeness(level) != cells.likeness(reference))
-        if cells.likeness(levels[0]) != cells.likeness(reference):
+        if (place := labels.find_label(reference, levels)) is None:
             raise ValueError(f"--reference gives {name!r} the level {reference!r}; give one of {levels}")
+        levels.insert(0, levels.pop(place))
     indicators = [(column == level).astype(float) for level in levels]
     # A stray spelling shows here as a level with few rows.
     counted = [f"{level!r} ({_rows(int(own.sum()))})" for level, own in zip(levels, indicators, strict=True)]
@@ -127,7 +104,7 @@ def _in_order(visits: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
     """By subject and time, with each subject's number. At one time, a jump comes first and a stateless row last."""
     import pandas as pd
 
-    subject = cells.coded(visits.subject, cells.in_natural_order(cells.distinct(visits.subject)))
+    subject = cells.coded(visits.subject, labels.in_natural_order(cells.distinct(visits.subject)))
     state = cells.coded(visits.state, sorted(cells.distinct(visits.state), key=lambda text: (not text, text)))
     is_visit = visits[KIND].to_numpy() <= VISIT if KIND in visits else np.zeros(len(visits), bool)
     order = np.lexsort((state, is_visit, visits.time.to_numpy(), subject))
@@ -144,9 +121,9 @@ def _idle(visits: pd.DataFrame, subject: pd.Series) -> pd.Series:
 
 
 def _check_reading(names: Sequence[str | None], others: Mapping[str, str], **options: str | None) -> None:
-    allowed = {"decimal": (None, "point", "comma"), "date_order": (None, *cells.DATE_ORDERS)}
+    allowed = {"decimal": (None, "point", "comma"), "date_order": (None, *dates.DATE_ORDERS)}
     for option, value in options.items():
-        if value not in (choices := allowed.get(option, tuple(cells.DAYS_IN))):
+        if value not in (choices := allowed.get(option, tuple(dates.DAYS_IN))):
             raise ValueError(f"{option} must be one of {[each for each in choices if each]}, not {value!r}")
     roles = [name for name in (*names[:3], *others.values()) if name is not None]
     if len(set(map(folded, roles))) < len(roles) or len(set(names[3:])) < len(names[3:]):
@@ -182,9 +159,9 @@ def read(
     roles: list[str | int] = ["subject", "time", "state", *range(len(names) - 3), *others]
     named = {role: name for role, name in zip(roles, [*names, *others.values()], strict=True) if name is not None}
     covariates = {role: name for role, name in named.items() if isinstance(role, int)}
-    known = [cells.label(state) for state in states]
+    known = labels.as_labels(states)
     codes = codes_by_column(missing, list(named.values()))
-    table = read_table(source, list(named.values()), encoding, known, sheet=sheet)
+    table = without_totals(read_table(source, list(named.values()), encoding, known, sheet=sheet), subject=0)
     text = {role: cells.tidied(table.cells[position]) for position, role in enumerate(named)}
     absent = {
         role: find_missing(
@@ -209,11 +186,13 @@ def read(
     numeric = [given[role] for role in ("time", *covariates, MARKER, WEIGHT) if role in given]
     mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, numeric)
 
-    visits = pd.DataFrame({"subject": _subjects(table, given["subject"], named["subject"])})
-    visits["time"], dates = cells.times(table, given["time"], named["time"], mark, date_order, time_unit)
-    if dates is not None:
-        visits["date"] = dates
-    stated = _states(table, given["state"], named["state"], known) if "state" in named else given["subject"][:0]
+    visits = pd.DataFrame({"subject": labels.identifiers(table, table.cells[0][kept], named["subject"])})
+    visits["time"], days = dates.times(table, given["time"], named["time"], mark, date_order, time_unit)
+    if days is not None:
+        visits["date"] = days
+    stated = given["subject"][:0]
+    if "state" in named:
+        stated = _states(table, table.cells[2][given["state"].index], named["state"], known)
     visits["state"] = stated.reindex(visits.index, fill_value="")
     levels = {}
     role: str | int

@@ -9,9 +9,9 @@ import zipfile
 from collections.abc import Sequence
 from typing import Any
 
-from .found import Found
+from .found import Found, at_edges, opener
 from .header import HEADER_WITHIN, Column, count_named, folded, positions
-from .source import MOST_BYTES, optional_reader, reading_as, too_large
+from .source import MOST_BYTES, MOST_ROWS, optional_reader, reading_as, too_large
 
 _KIND = "an Excel workbook"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -100,5 +100,8 @@ def read_workbook(name: str, data: bytes, columns: Sequence[Column], sheet: str 
         for row, cells in enumerate(grid[header_row:], header_row + 1)
         if cells != header and any(not isinstance(cell, str) or cell.strip() for cell in cells)
     ]
+    if len(rows) > MOST_ROWS:
+        raise too_large(name)
+    openers = {row: opener(grid[row - 1]) for row in at_edges(rows)}
     by_column = [[grid[row - 1][position] for row in rows] for position in found]
-    return Found(place, [str(header[position]) for position in found], rows, by_column)
+    return Found(place, [str(header[position]) for position in found], rows, by_column, openers)

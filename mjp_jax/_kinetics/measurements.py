@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._files import cells
+from .._files import cells, labels
 from .._files.missing import Missing, codes_by_column, describe_codes, find_missing
 from .._files.table import Table, read_table
-from .._files.visits import _subjects
+from .._files.totals import without_totals
 
 
 class Measurements(NamedTuple):
@@ -22,7 +22,7 @@ class Measurements(NamedTuple):
 
     @property
     def subjects(self) -> list[str] | None:
-        return None if self.subject is None else cells.in_natural_order(dict.fromkeys(self.subject))
+        return None if self.subject is None else labels.in_natural_order(dict.fromkeys(self.subject))
 
     def describe(self) -> str:
         counts = ", ".join(f"{count:,} of {name}" for name, count in self.values.count().items())
@@ -39,12 +39,14 @@ def read_measurements(
     *,
     encoding: str | None,
     decimal: str | None,
+    sheet: str | None = None,
 ) -> Measurements:
     """`columns` has the column of each id."""
     names = [time, *columns.values(), *([] if subject is None else [subject])]
     if not columns or len(set(names)) < len(names):
         raise ValueError(f"the columns are {names}; give the time and at least one measured species, each its own")
-    table, numeric = read_table(source, names, encoding), 1 + len(columns)
+    numeric = 1 + len(columns)
+    table = without_totals(read_table(source, names, encoding, sheet=sheet), None if subject is None else numeric)
     present = []
     for position, (name, codes) in enumerate(zip(names, codes_by_column(missing, names), strict=True)):
         text = cells.by_value(table.cells[position], cells.tidy).astype(object)
@@ -60,7 +62,7 @@ def read_measurements(
 
     mark = {"point": ".", "comma": ","}[decimal] if decimal else cells.decimal_mark(table, present[:numeric])
     parsed = [cells.numbers(table, text, name, mark) for text, name in zip(present[:numeric], names, strict=False)]
-    parsed += [_subjects(table, text, names[-1]) for text in present[numeric:]]
+    parsed += [labels.identifiers(table, table.cells[numeric][text.index], names[-1]) for text in present[numeric:]]
     keys = [0] if subject is None else [numeric, 0]
     frame = pd.DataFrame(dict(enumerate(parsed))).dropna(subset=keys).dropna(subset=range(1, numeric), how="all")
     if len(empty := frame.columns[frame.count() == 0]):

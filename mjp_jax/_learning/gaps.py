@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import float_bits, whole_number
+from .._interrupts import heeding_interrupts, raise_if_interrupted
 from .._run.capacity import round_up, with_margin
 from .._run.compiling import jitted
 from .._run.cores import cores_for_threads
@@ -159,6 +160,7 @@ class _Runner:
         return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *draws)
 
 
+@heeding_interrupts()
 def sample_parents(
     key: PRNGKeyArray, data: Trajectories, graphs: Graphs, priors: list[Gamma], run: Run
 ) -> tuple[list[Finding], ArcDraws]:
@@ -168,6 +170,7 @@ def sample_parents(
     has_parent, kept, summed = gibbs.strides > 0, [], np.zeros(gibbs.settings.shape)
     with ThreadPoolExecutor(runner.threads) as pool, progress_bar(run.progress, 0, total) as bar:
         for first in range(0, total, _SWEEPS_IN_CHUNK):
+            raise_if_interrupted()
             wanted = slice(max(run.warmup - first, 0), total - first)
             draw = Draw(*(part[wanted].swapaxes(0, 1) for part in runner.advance(first, pool.map)))
             summed += draw.chances.sum((0, 1), dtype=float)

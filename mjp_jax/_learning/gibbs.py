@@ -66,7 +66,7 @@ class Gibbs:
     def first_paths(self, key: PRNGKeyArray) -> dict[str, Path]:
         """Any paths that fit the data, from nodes without parents."""
         nodes = {
-            name: MJP(prior.mean, np.full(size, 1 / size))
+            name: MJP(prior.mean, np.full(size, 1 / size), state_names=self.data.states[name])
             for name, prior, size in zip(self.data.nodes, self.priors, self.sizes, strict=True)
         }
         sampler = path_sampler(CTBN(nodes), self.data.evidence, self.t_max, t_min=self.data.t_min, method=FFBS())
@@ -112,7 +112,8 @@ class Gibbs:
             steps = jnp.asarray(self.strides[node])[draw.chosen[node]]
             axes = np.indices([self.sizes[other] for other in choice.candidates], np.int32, sparse=True)
             setting = sum(steps[other] * axis for other, axis in zip(choice.candidates, axes, strict=True))
-            nodes[name] = MJP(rates[node, :, :size, :size][setting], weights[node, :size] / weights[node, :size].sum())
+            initial = weights[node, :size] / weights[node, :size].sum()
+            nodes[name] = MJP(rates[node, :, :size, :size][setting], initial, state_names=self.data.states[name])
             parents[name] = [names[other] for other in choice.candidates]
         return CTBN(nodes, parents)
 

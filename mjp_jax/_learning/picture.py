@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..plot import _axes, _plain
+from ..plot import _axes, _plain, _with_fonts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,4 +58,4 @@ def draw_graph(likeliest: dict[str, tuple[str, ...]], arcs: pd.DataFrame, least:
     ax.legend(handles, names, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=2, frameon=False, fontsize="small")
     ax.set(xlim=(-1.3, 1.3), ylim=(-1.15, 1.15), aspect="equal")
     ax.set_axis_off()
-    return ax
+    return _with_fonts(ax)

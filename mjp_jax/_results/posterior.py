@@ -143,8 +143,12 @@ class Posterior:
 
         return to_arviz(self._description, self._quantities(), self.sampler_stats, state_names)
 
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return jax.tree.leaves(self.jumps)[0].shape[:2]
+
     def __repr__(self) -> str:
-        chains, draws = jax.tree.leaves(self.jumps)[0].shape[:2]
+        chains, draws = self._shape
         return f"Posterior({chains} chains of {draws} draws, by {self.method})"
 
 

@@ -1,15 +1,13 @@
 """What `sample` and `fit` have in common: the schedule of warm-up and draws, checkpoints, Ctrl-C and the result."""
 
-import contextlib
 import functools
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 
 from .._arrays import float_bits
 from .._errors import warn_caller
+from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
 from .._results.description import Description
 from .._results.posterior import Posterior, assemble
 from .._spec.models import MJP
@@ -21,22 +19,6 @@ from .runner import Chains
 from .sampler import Sampler
 from .store import Choices, FolderStore, MemoryStore, Snapshot, Store
 from .task import Task
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Holds back Ctrl-C, so that the draws and the state never get out of step."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
-        yield
-        return
-    caught: list[int] = []
-    previous = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if caught:
-        signal.raise_signal(signal.SIGINT)
 
 
 class Job:
@@ -98,6 +80,7 @@ class Job:
                 "bytes)"
             )
 
+    @heeding_interrupts()
     def run(self) -> Posterior:
         settings = self.settings
         if settings.checkpoint is None:
@@ -129,6 +112,7 @@ class Job:
         bar = progress_bar(shown, iteration - skipped, total - skipped)
         try:
             while iteration < total:
+                raise_if_interrupted()
                 if anchor is None and iteration >= settings.warmup and not sampler.independent:
                     anchor, anchored_at = chains.get().paths, iteration
                 bar.set_description_str("warm-up" if iteration < settings.warmup else "sampling", refresh=False)
@@ -154,7 +138,8 @@ class Job:
         except KeyboardInterrupt:
             if store.durable or store.draws == 0:
                 raise
-            warn_caller(f"interrupted: the result has {store.draws} of {settings.draws} draws")
+            take_up()
+            warn_caller(interruption(store.draws, settings.draws))
         finally:
             bar.close()
         devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it

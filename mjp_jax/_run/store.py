@@ -9,8 +9,9 @@ import functools
 import json
 import os
 import pathlib
+import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import IO, Any, NamedTuple, TypedDict
 
 import jax
@@ -19,11 +20,12 @@ from jaxtyping import PyTree
 
 from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
+from .._writing import PARTIAL, Content, check_writable, write_file
 from .capacity import DEFAULT_MEMORY_LIMIT
 from .fingerprint import Fingerprint, first_difference
 
 FORMAT_VERSION = 1
-_PARTIAL = ".partial"
+_HALF_WRITTEN = re.compile(rf"(run\.json|state\.npz|draws-\d+\.npz|column-.*-draws\.npy)\.\d+{re.escape(PARTIAL)}")
 
 
 Choices = dict[str, Any]  # plain JSON
@@ -110,24 +112,6 @@ class MemoryStore:
         return columns
 
 
-def write_atomically(path: pathlib.Path, write: Callable[[IO[bytes]], object]) -> None:
-    partial = path.with_name(f"{path.name}.{os.getpid()}{_PARTIAL}")
-    try:
-        with partial.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
 def _write_array(parts: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, file: IO[bytes]) -> None:
     np.lib.format.write_array_header_2_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
     for part in parts:
@@ -146,28 +130,26 @@ class FolderStore:
     def draws(self) -> int:
         return sum(chunk["count"] for chunk in self._chunks)
 
-    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
+    def _write(self, name: str, content: Content) -> None:
         try:
             if self._writes:
-                write_atomically(self.folder / name, write)
+                write_file(self.folder / name, content)
         except OSError as error:
-            raise OSError(
-                error.errno,
-                f"cannot write {self.folder / name} ({error.strerror}); free some space and run again to resume",
-            ) from error
+            raise OSError(error.errno, f"{error.strerror}, and run again to resume") from error
 
     def lock(self) -> None:
         """Claims the folder until `unlock`, or the end of the process, and clears away half-written files."""
         if not self._writes:
             return
+        check_writable(self.folder, "checkpoint folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        strangers = [path for path in self.folder.iterdir() if path.name != "lock" and path.suffix != _PARTIAL]
+        strangers = [name for name in os.listdir(self.folder) if name != "lock" and not _HALF_WRITTEN.fullmatch(name)]
         if strangers and not (self.folder / "run.json").exists():
             raise ValueError(f"{self.folder} holds other files and no checkpoint; give an empty or a new folder")
         if os.name == "posix":
             import fcntl
 
-            self._lock = (self.folder / "lock").open("w")
+            self._lock = (self.folder / "lock").open("a")
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -175,8 +157,8 @@ class FolderStore:
                 raise ValueError(f"another run is using {self.folder}; wait for it, or give another folder") from None
             except OSError:
                 pass  # some network file systems have no locks
-        for partial in self.folder.glob(f"*{_PARTIAL}"):
-            partial.unlink()
+        for name in filter(_HALF_WRITTEN.fullmatch, os.listdir(self.folder)):
+            (self.folder / name).unlink()
 
     def unlock(self) -> None:
         if self._lock is not None:
@@ -211,7 +193,7 @@ class FolderStore:
 
     def begin(self, fingerprint: Fingerprint, description: Description) -> None:
         manifest = {"format": FORMAT_VERSION, "fingerprint": fingerprint, "description": description.to_json()}
-        self._write("run.json", lambda file: file.write(json.dumps(manifest).encode()))
+        self._write("run.json", json.dumps(manifest))
 
     def _read(self, name: str, keys: list[str] | None = None) -> dict[str, np.ndarray]:
         try:
@@ -259,7 +241,7 @@ class FolderStore:
                 continue
             joined = self.folder / f"column-{index}-of-{self.draws}-draws.npy"
             if not joined.exists():
-                write_atomically(joined, functools.partial(_write_array, self._parts(index, name, shape), shape, dtype))
+                write_file(joined, functools.partial(_write_array, self._parts(index, name, shape), shape, dtype))
             columns[name] = np.load(joined, mmap_mode="r")
         return columns
 

@@ -29,7 +29,7 @@ from .._arrays import (
 )
 from .._core.lanes import safe_log
 from .cohort import Cohort, Labels, SubjectLabels, subject_labels
-from .models import check_counts, check_states
+from .models import Names, check_counts, check_states
 
 Sets = Numbers | Sequence[Collection]  # a mask [row, state], or the states of each row
 
@@ -52,6 +52,7 @@ class Setting(NamedTuple):
     subject: np.ndarray  # of each row
     t_max: np.ndarray  # by subject
     place: int  # for evidence about jumps: the bit of its watch, or the column of its tally
+    names: Names = None  # of the states
 
 
 @dataclasses.dataclass(frozen=True)

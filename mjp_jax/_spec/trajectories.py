@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from .._arrays import namespace
 from .cohort import Cohort, Labels
 from .evidence import Evidence, Exact, Marks, ObservedPath, Setting
+from .state_labels import StateLabels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,35 +59,38 @@ class Snapshots(NamedTuple):
     states: Int[np.ndarray, "node piece"]
 
 
+def _in_model_numbers(item: Stretches | Visits, setting: Setting) -> Any:
+    numbers = item.labels.in_model(setting.space, setting.names)
+    return eqx.tree_at(lambda own: own.states, item, namespace(item.states).asarray(numbers)[item.states])
+
+
 class Stretches(ObservedPath):
     """Any number of observed stretches for each subject, in one item."""
 
     stretch: Labels = eqx.field(static=True)
+    labels: StateLabels = eqx.field(static=True)
 
-    def __init__(self, rows: Track, stretch: np.ndarray, end: np.ndarray, subjects: np.ndarray) -> None:
+    def __init__(
+        self, rows: Track, stretch: np.ndarray, end: np.ndarray, subjects: np.ndarray, labels: StateLabels
+    ) -> None:
         super().__init__(rows.time, rows.state, end=end, subjects=subjects[rows.subject])
-        self.stretch = Labels(stretch)
+        self.stretch, self.labels = Labels(stretch), labels
 
     def marks(self, setting: Setting) -> list[Marks]:
-        return super().marks(setting._replace(subject=self.stretch.values))
+        return ObservedPath.marks(_in_model_numbers(self, setting), setting._replace(subject=self.stretch.values))
 
 
-class LabelledCohort(Cohort):
-    """It knows what its states are called, so that a model which numbers them otherwise is refused."""
+class Visits(Exact):
+    """States that were seen for a moment only."""
 
-    labels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    labels: StateLabels = eqx.field(static=True)
 
-    def __init__(self, subjects: np.ndarray, evidence: dict, states: dict[str, tuple[str, ...]]) -> None:
-        super().__init__(subjects, evidence)
-        self.labels = tuple(states.items())
+    def __init__(self, rows: Track, subjects: np.ndarray, labels: StateLabels) -> None:
+        super().__init__(rows.time, rows.state, subjects=subjects[rows.subject])
+        self.labels = labels
 
-    def check_names(self, node: Hashable, names: tuple[str, ...]) -> None:
-        own = dict(self.labels).get(str(node), ())
-        if any(label in names and names.index(label) != number for number, label in enumerate(own)):
-            raise ValueError(
-                f"the data number the states of node {node!r} as {list(own)}, and the model as {list(names)}; read the "
-                f"data with states={{{node!r}: {list(names)}}}"
-            )
+    def marks(self, setting: Setting) -> list[Marks]:
+        return Exact.marks(_in_model_numbers(self, setting), setting)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -101,6 +105,7 @@ class Trajectories:
     t_min: Float[np.ndarray, " subject"]
     t_max: Float[np.ndarray, " subject"]
     _tracks: tuple[Track, ...]
+    _ordered: frozenset[str] = frozenset()  # the nodes whose labels the user or the source put in order
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -120,24 +125,27 @@ class Trajectories:
         """Whether every node is seen all the time."""
         return self._unseen_share == 0
 
-    def _items(self, track: Track) -> list[Evidence]:
-        seen = track.state != UNSEEN
+    def _items(self, node: str, track: Track, counts_from_zero: bool) -> list[Evidence]:
+        seen, own = track.state != UNSEEN, self.states[node]
+        occurs = np.bincount(track.state[seen], minlength=len(own)) > 0
+        labels = StateLabels(own, tuple(occurs.tolist()), node in self._ordered, counts_from_zero)
         stretch = np.cumsum(run_starts(track.subject, seen)) - 1
         starts = np.flatnonzero(run_starts(stretch))
         end = np.maximum.reduceat(track.until(self.t_max), starts)[stretch]
         is_visit = end == track.time[starts][stretch]
         items: list[Evidence] = []
         if (held := seen & ~is_visit).any():
-            items.append(Stretches(Track(*(column[held] for column in track)), stretch[held], end[held], self.subjects))
+            rows = Track(*(column[held] for column in track))
+            items.append(Stretches(rows, stretch[held], end[held], self.subjects, labels))
         if (visits := seen & is_visit).any():
-            items.append(Exact(track.time[visits], track.state[visits], subjects=self.subjects[track.subject[visits]]))
+            items.append(Visits(Track(*(column[visits] for column in track)), self.subjects, labels))
         return items
 
     @functools.cached_property
     def evidence(self) -> Cohort:
-        """For `sample`, `fit` and the likelihoods, together with `t_min` and `t_max`."""
-        items = dict(zip(self.nodes, map(self._items, self._tracks), strict=True))
-        return LabelledCohort(self.subjects, items, self.states)
+        """For `sample`, `fit` and the likelihoods, together with `t_min` and `t_max`. States are matched by name."""
+        from_zero, tracks = any("0" in own for own in self.states.values()), zip(self.nodes, self._tracks, strict=True)
+        return Cohort(self.subjects, {node: self._items(node, track, from_zero) for node, track in tracks})
 
     def _snapshots(self) -> Snapshots:
         subject, time, _ = map(np.concatenate, zip(*self._tracks, strict=True))

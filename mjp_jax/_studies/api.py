@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import warn_caller
 from .._files.missing import Missing
+from .._interrupts import interruption
 from .._results.verdict import find_trouble
 from .._run.capacity import DEFAULT_MEMORY_LIMIT
 from .._run.convergence import warn
@@ -33,6 +34,8 @@ def read_study(
 
 def fit_read_study(study: Study, settings: run.Settings) -> FittedStudy:
     draws, names = run.draw(study, settings), study.model.names
+    if (kept := draws.positions.shape[1]) < settings.draws:
+        study.notes.append(interruption(kept, settings.draws))
     if trouble := find_trouble([("params", draws.positions)], lambda _, index: names[index[0]][0]):
         warn(f"{trouble}; run more warm-up and draws, or give firmer priors or a simpler model")
     if (share := draws.stats["diverging"].mean()) > _DIVERGENT_SHARE:

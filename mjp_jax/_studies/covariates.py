@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._files.cells import DAYS_IN, likeness
+from .._files.dates import DAYS_IN
+from .._files.labels import find_label
 from .._files.visits import indicator_names
 from .options import PERIOD, find_name, items, number
 from .points import Points
@@ -102,7 +103,8 @@ class Covariates:
         for name, value in given.items():
             if (own := find_name(name, self.levels)) is None:
                 raise ValueError(f"{option} names {name!r}, which is not among the covariates {list(self.levels)}")
-            matches = [likeness(level) == likeness(str(value)) for level in self.levels[own]]
+            found = find_label(value, self.levels[own])
+            matches = [place == found for place in range(len(self.levels[own]))]
             if matches and not any(matches):
                 raise ValueError(f"{option} gives {name!r} the level {value!r}; give one of {self.levels[own]}")
             places = [self.measured.index(column) for column in self._columns[own]]

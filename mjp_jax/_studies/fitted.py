@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from .. import plot
 from .._errors import warn_caller
+from .._files.results import STUDY, Destination
+from .._fonts import choose_fonts
+from .._interrupts import heeding_interrupts
 from .._spec.cohort import Cohort
 from .._spec.models import MJP
 from . import predictions, quantities
@@ -183,7 +186,7 @@ class FittedStudy:
         if not (absorbing := self._model.scheme.is_absorbing).any():
             raise ValueError("every state can be left, so there is no survival curve; use plot_states")
         times, laws, title = self._curves(horizon, state, covariates, start)
-        return figures.survival(plot._axes(ax), times, laws @ ~absorbing, title)
+        return plot._with_fonts(figures.survival(plot._axes(ax), times, laws @ ~absorbing, title))
 
     def plot_states(
         self,
@@ -198,14 +201,14 @@ class FittedStudy:
         from . import figures
 
         times, laws, title = self._curves(horizon, state, covariates, start)
-        return figures.stacked(plot._axes(ax), times, laws.mean(1), self.states, title)
+        return plot._with_fonts(figures.stacked(plot._axes(ax), times, laws.mean(1), self.states, title))
 
     def plot_subject(self, subject: Hashable, horizon: float = 0.0, *, ax: Axes | None = None) -> Axes:
         """One subject's state probabilities, stacked, from the first visit to `horizon` after the last."""
         from . import figures
 
         own, ahead = predictions.find_subject(self._model, subject), number(horizon, "horizon", least=0)
-        return figures.subject(plot._axes(ax), self._model, self._positions, own, ahead)
+        return plot._with_fonts(figures.subject(plot._axes(ax), self._model, self._positions, own, ahead))
 
     def plot_prevalence(self, times: Listed = None) -> Figure:
         """Observed against expected prevalence, with a panel for each state."""
@@ -213,7 +216,8 @@ class FittedStudy:
 
         from . import figures
 
-        return figures.prevalence(self.prevalence(times), plt.figure())
+        choose_fonts(figure := figures.prevalence(self.prevalence(times), plt.figure()))
+        return figure
 
     def _groups(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
         from .groups import study_groups
@@ -233,6 +237,9 @@ class FittedStudy:
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Writes the files of `mjp-jax fit`, from which `load_study` reopens the study. They include its table."""
-        from .results import write_results
+        from .results import study_files
 
-        write_results(pathlib.Path(folder), self, overwrite)
+        destination = Destination(pathlib.Path(folder), overwrite, of_command=False)
+        destination.check(STUDY.files)
+        with heeding_interrupts():
+            destination.write(study_files(self))

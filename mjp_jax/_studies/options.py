@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
-from .._files.cells import label
 from .._files.header import folded
+from .._files.labels import label
 
 Listed = Hashable | Iterable  # "1:2,2:3", ["1:2", "2:3"] or [(1, 2), (2, 3)]
 Repeated = str | Mapping | Iterable | None  # "sex=1:2", several of those, or {"sex": "1:2"}

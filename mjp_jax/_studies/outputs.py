@@ -1,18 +1,9 @@
-"""The commands' figures and tables of estimates, as files and as text."""
-
-import pathlib
+"""The commands' tables of estimates, as files and as text."""
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-
-from .._files.saving import save
 
 _LOCATIONS = ("mean", "q2.5", "q50", "q97.5")
-
-
-def save_figure(path: pathlib.Path, figure: Figure) -> None:
-    save(path, lambda target: figure.savefig(target, dpi=130))
 
 
 def _as_digits(summary: pd.DataFrame, least: int, of_sd: int) -> pd.DataFrame:
@@ -25,8 +16,8 @@ def _as_digits(summary: pd.DataFrame, least: int, of_sd: int) -> pd.DataFrame:
     return summary.assign(**{name: list(map(text, summary[name], summary["sd"])) for name in _LOCATIONS})
 
 
-def save_summary(path: pathlib.Path, summary: pd.DataFrame) -> None:
-    save(path, lambda target: _as_digits(summary, 6, 3).to_csv(target, float_format="%.6g"))
+def summary_csv(summary: pd.DataFrame) -> str:
+    return _as_digits(summary, 6, 3).to_csv(float_format="%.6g")
 
 
 def format_summary(summary: pd.DataFrame) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._files.cells import label
+from .._files.labels import find_label, label
 from .covariates import read_time
 from .matrices import Matrices, exponential, exponential_and_integral, generator, limit
 from .multistate import MultiState
@@ -180,9 +180,9 @@ def curves(
 
 
 def find_subject(model: MultiState, subject: object) -> int:
-    if not (matches := model.subjects == label(str(subject))).any():
+    if (place := find_label(subject, model.subjects.tolist(), [label])) is None:
         raise ValueError(f"there is no subject {subject!r} in the table; name one such as {str(model.subjects[0])!r}")
-    return int(matches.argmax())
+    return place
 
 
 def subject_laws(

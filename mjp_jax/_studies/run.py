@@ -14,9 +14,9 @@ from jaxtyping import Float
 from .._api.fit import fit
 from .._build.layout import make_layout
 from .._errors import warn_caller
+from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
 from .._results.description import Columns, Description
 from .._run.fingerprint import Fingerprint, digest
-from .._run.job import uninterrupted
 from .._run.progress import progress_bar
 from .._run.store import FolderStore, MemoryStore, Snapshot, Store
 from .._spec.models import MJP
@@ -128,6 +128,7 @@ def _advance(study: Study, settings: Settings, state: chains.State, done: int, s
             began, records = time.perf_counter(), []
             bar.set_description_str("warm-up" if done < settings.warmup else "sampling", refresh=False)
             while done < total:
+                raise_if_interrupted()
                 random = np.random.default_rng([settings.seed, 1, done])
                 if done < settings.warmup:
                     state = chains.warm_up(study.density, state, settings.warmup, random)
@@ -146,7 +147,8 @@ def _advance(study: Study, settings: Settings, state: chains.State, done: int, s
     except KeyboardInterrupt:
         if store.durable or store.draws < 4:
             raise
-        warn_caller(f"interrupted: the result has {store.draws} of {settings.draws} draws")
+        take_up()
+        warn_caller(interruption(store.draws, settings.draws))
     finally:
         bar.close()
     columns = {name: np.swapaxes(column, 0, 1) for name, column in store.columns().items()}
@@ -176,6 +178,7 @@ def _finish_with_paths(study: Study, settings: Settings) -> Draws:
     return Draws(model.position(posterior.params).astype(float), posterior.sampler_stats, posterior.method)
 
 
+@heeding_interrupts()
 def draw(study: Study, settings: Settings) -> Draws:
     settings.check_room(_COPIES * len(study.model.names) * settings.chains * settings.draws, "the draws", "keep fewer")
     arrays = study.timeline.arrays

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import pathlib
 import zipfile
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _FORMAT_VERSION = 1
 _TEXTS = ("subject", "state")
 
 
-def write(path: pathlib.Path, study: Study, draws: Draws, unidentified: dict[str, str]) -> None:
+def write(file: IO[bytes], study: Study, draws: Draws, unidentified: dict[str, str]) -> None:
     model, visits = study.model, study.model.visits
     labels = {name: distinct(visits[name]) for name in _TEXTS}
     header = {
@@ -41,7 +41,7 @@ def write(path: pathlib.Path, study: Study, draws: Draws, unidentified: dict[str
         "positions": draws.positions,
     }
     named |= draws.stats
-    np.savez(path, *columns, **named, rows=visits.index.to_numpy())
+    np.savez(file, *columns, **named, rows=visits.index.to_numpy())
 
 
 def read(folder: pathlib.Path) -> tuple[Study, Draws, dict[str, str]]:

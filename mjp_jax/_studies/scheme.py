@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._files.cells import first_alike, in_natural_order, label
+from .._files.labels import first_alike, in_natural_order, label
 from .options import Options, assignments, items
 
 _MOST_PHASES = 8

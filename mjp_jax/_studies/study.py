@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._build.graph import blaming
 from .._files import visits as reader
-from .._files.cells import label
+from .._files.labels import label
 from .._spec.cohort import Cohort
 from .._spec.models import MJP
 from . import process
@@ -35,7 +35,7 @@ def _check_left_out(scheme: Scheme, found: reader.Visits) -> None:
     rows = found.table.cells.loc[found.left_out]
     if not len(rows) or not (scheme.options.exact_times or scheme.recorded):
         return
-    needed = rows[0].map(label).isin(set(found.frame.subject))
+    needed = rows[0].map(label).isin({label(each) for each in set(found.frame.subject)})
     if not scheme.options.exact_times:
         needed &= rows[2].map(label).isin([scheme.states[state] for state in scheme.recorded])
     if needed.any():

@@ -8,8 +8,8 @@ from matplotlib.image import imread
 from reference import reaction_generator, solve_sparse
 
 from mjp_jax._benchmark import score, sweep, workloads
-from mjp_jax._benchmark.report import FILES
 from mjp_jax._cli.main import main
+from mjp_jax._files.results import BENCHMARK
 
 
 def run(folder, *options):
@@ -23,7 +23,7 @@ def read(folder):
 @pytest.mark.ci
 def test_a_tiny_budget_runs_one_chain_of_each(tmp_path, capsys):
     assert run(tmp_path, "--seconds", "0.01") == 0
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(BENCHMARK.files)
     document = read(tmp_path)
     assert [(each["workload"], each["chains"]) for each in document["runs"]] == [(n, 1) for n in workloads.WORKLOADS]
     assert all(each["ess_per_second"] > 0 and each["compile_seconds"] > 0 for each in document["runs"])

@@ -18,8 +18,8 @@ from study_tools import histories, read_study
 import mjp_jax as mjp
 from mjp_jax._cli.cache import keep_compiled_code
 from mjp_jax._cli.main import main
+from mjp_jax._files.results import STUDY
 from mjp_jax._studies import outputs, results, run
-from mjp_jax._studies.results import FILES, PREDICTION_FILES
 
 COLUMNS = ["--subject", "id", "--time", "t", "--state", "s"]
 
@@ -59,7 +59,7 @@ def test_exact_times_with_awkward_labels(tmp_path, capsys):
     assert any((tmp_path / "mjp-jax").iterdir())
     assert "not identified" not in result.stdout
     assert "prior: log rate" in result.stdout
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(FILES + PREDICTION_FILES)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(STUDY.files + STUDY.extras)
 
     summary = pd.read_csv(tmp_path / "out" / "summary.csv")
     assert list(summary.columns) == ["parameter", "mean", "sd", "q2.5", "q50", "q97.5", "ess", "rhat"]

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import mjp_jax as mjp
-from mjp_jax._files import cells, frames, source
+from mjp_jax._files import dates, frames, source
 from mjp_jax._files.table import read_table
 
 FRAME = pd.DataFrame(
@@ -114,7 +114,7 @@ def test_merged_cells_and_a_stray_one(path):
     book.save(path)
     table = read_table(path, ["id", "seen"], None)
     assert table.cells[0].tolist() == ["7", "7"]
-    assert cells.dates(table, table.cells[1], "seen", None).tolist() == [18355.5, 18357]
+    assert dates.dates(table, table.cells[1], "seen", None).tolist() == [18355.5, 18357]
     book.active["XFD1000000"] = "x"
     book.save(path)
     with pytest.raises(ValueError, match="stray cells"):
@@ -145,6 +145,6 @@ def test_limits_hold_after_unpacking(path, monkeypatch):
 @pytest.mark.parametrize(("values", "noted"), [([43924, 44166.5], True), ([0, 44166], False)])
 def test_serial_dates_are_noted(values, noted):
     table = read_table(pd.DataFrame({"t": values}), ["t"], None)
-    times, dates = cells.times(table, table.cells[0], "t", ".", None, "years")
-    assert (times.tolist(), dates) == (values, None)
+    times, days = dates.times(table, table.cells[0], "t", ".", None, "years")
+    assert (times.tolist(), days) == (values, None)
     assert ("serial dates (43924 would be 2020-04-03)" in "".join(table.notes)) == noted

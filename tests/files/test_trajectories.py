@@ -127,7 +127,7 @@ def test_one_clear_message(content, message, file):
     [
         ("\n".join(PLAIN.splitlines()[:-2]), "1 of 1 subjects are taken to end at their last jump"),
         (PLAIN.replace("1.25", "2"), "1 of 3 jumps share their time"),
-        (PLAIN.replace("2,A,off", "2,A,Off"), "'off' and 'Off' are read as different states of node 'A'"),
+        (PLAIN.replace("2,A,off", "2,A,Off"), "in node 'A', read 'Off' as 'off'"),
         (PLAIN.replace("off", "0").replace(",on", ",-1"), "-1 is read as a state of node 'A'"),
         (PLAIN.replace(",on", ",NA"), r"unseen from each of 1 rows without a state \(written 'NA'"),
     ],

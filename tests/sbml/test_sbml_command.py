@@ -14,7 +14,8 @@ from scipy.linalg import expm
 
 import mjp_jax as mjp
 from mjp_jax._cli.main import main
-from mjp_jax._kinetics import outputs, simulation
+from mjp_jax._files.results import SBML_FIT, SIMULATION
+from mjp_jax._kinetics import simulation
 from mjp_jax._kinetics.study import Study
 
 # Molecules come at a rate that a pulse raises, and an enzyme removes them in pairs, more slowly after time 1.
@@ -65,7 +66,7 @@ def run(tmp_path, capsys):
 def test_simulation_solves_the_master_equation(run, tmp_path):
     options = ["--until", 3, "--steps", 3, "--runs", 6000, "--set", "X=8,k=3"]
     assert run("simulate", *options)[::2] == (0, "")
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(outputs.SIMULATION_FILES)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(SIMULATION.files)
     runs, bands = (pd.read_csv(tmp_path / "out" / name) for name in ("runs.csv", "species.csv"))
     assert list(runs) == ["run", "time", "X", "Food", "twice", "glow", "fading"]
     counts, laws = runs.X.to_numpy().reshape(60, 100, 4), [COUNTS == 8]
@@ -239,7 +240,7 @@ def test_a_fit_has_the_exact_posterior_and_resumes(run, tmp_path, measured, nois
     status, printed, error = run("fit", *options, table=table)
     assert (status, error) == (0, "")
     assert "prior: log k ~ Normal(log 2, sd 2)" in printed
-    assert sorted(path.name for path in out.iterdir()) == sorted(outputs.FIT_FILES)
+    assert sorted(path.name for path in out.iterdir()) == sorted(SBML_FIT.files)
 
     draws = arviz.from_netcdf(out / "draws.nc").posterior.load()
     log_k, counts = np.log(draws["k"].values), draws["states"].sel(species="X").values

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..._spec.trajectories import UNSEEN
-from .. import cells
+from .. import cells, dates, labels
 from ..header import Column, NoColumnError, folded
 from ..missing import Codes, codes_by_column, describe_codes, find_missing
-from ..saving import from_text
+from ..saving import as_text, from_text
 from ..source import Loaded
 from ..table import Table, read_table
+from ..totals import without_totals
 from . import pyagrum
 from .rows import MOST_STATES, Reading, Rows, StateLabels, given_labels
 
@@ -41,8 +42,8 @@ class TableOptions(NamedTuple):
         for option, allowed in (
             ("row_state", (None, "entered", "left")),
             ("decimal", (None, "point", "comma")),
-            ("date_order", (None, *cells.DATE_ORDERS)),
-            ("time_unit", tuple(cells.DAYS_IN)),
+            ("date_order", (None, *dates.DATE_ORDERS)),
+            ("time_unit", tuple(dates.DAYS_IN)),
         ):
             if (value := getattr(self, option)) not in allowed:
                 raise ValueError(f"{option} must be one of {[each for each in allowed if each]}, not {value!r}")
@@ -63,11 +64,7 @@ def _read(source: Loaded | pd.DataFrame, options: TableOptions, encoding: str | 
         raise ValueError(f"the columns {table.header} repeat a name; subject, time, node and state need their own")
     if table.cells.empty:
         raise ValueError(f"{table.name} has no rows below its header; check the file")
-    return table
-
-
-def _label(cell: str) -> str:
-    return from_text(cells.label(cell))
+    return without_totals(table, subject=0)
 
 
 def _numbers_by_value(text: str) -> tuple[str, str]:
@@ -75,18 +72,24 @@ def _numbers_by_value(text: str) -> tuple[str, str]:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), text.casefold()), text
 
 
-def _note_alike(table: Table, labels: list[str], what: str) -> None:
-    if alike := cells.first_alike(labels):
-        table.notes.append(
-            f"{alike[0]!r} and {alike[1]!r} are read as different {what}; if they are one, spell them alike"
-        )
+def _labels_and_codes(table: Table, position: int, what: str) -> tuple[list[str], Int[np.ndarray, " row"]]:
+    column = labels.identifiers(table, table.cells[position], table.header[position], what)
+    found = sorted(cells.distinct(column), key=lambda text: _numbers_by_value(from_text(text)))
+    return _unescaped(found), cells.coded(column, found)
 
 
-def _labels_and_codes(table: Table, column: pd.Series, what: str) -> tuple[list[str], Int[np.ndarray, " row"]]:
-    column = cells.by_value(column, _label)
-    labels = sorted(cells.distinct(column), key=_numbers_by_value)
-    _note_alike(table, labels, what)
-    return labels, cells.coded(column, labels)
+def _unescaped(found: Sequence[str]) -> list[str]:
+    """Without the apostrophe that keeps a formula as text, unless that would make two labels one."""
+    present = set(found)
+    return [text if (own := from_text(text)) in present else own for text in found]
+
+
+def _spelt_alike(table: Table, column: pd.Series, node: str, given: Sequence[str]) -> pd.Series:
+    remedy = "; to keep them apart, list the states of the node"
+    column = labels.one_spelling(table, column, f"node {node!r}", [*given, *map(as_text, given)], remedy=remedy)
+    found = cells.distinct(column)
+    own = dict(zip(found, _unescaped(found), strict=True))
+    return column if list(own.values()) == found else cells.by_value(column, own.__getitem__)
 
 
 def _node_states(table: Table, column: pd.Series, node: str, given: tuple[str, ...] | None) -> tuple[str, ...]:
@@ -103,13 +106,12 @@ def _node_states(table: Table, column: pd.Series, node: str, given: tuple[str, .
             f"{table.name}: node {node!r} has {len(found):,} different states, and needs 1 to {MOST_STATES:,}; check "
             "the column of states, or list those of a node that is never seen"
         )
-    _note_alike(table, found, f"states of node {node!r}")
     if {"-1", "0"} <= set(found) and "-2" not in found:
         table.notes.append(
             f"-1 is read as a state of node {node!r}; if it means that the node is not seen, give missing=-1 or "
             "--missing=-1"
         )
-    return tuple(cells.in_natural_order(found))
+    return tuple(labels.in_natural_order(found))
 
 
 def _unseen(
@@ -137,28 +139,28 @@ def read_long_table(
         if (empty := column == "").any():
             raise table.error(empty.idxmax(), f"{name!r} is empty, and a path cannot do without the row; fill it in")
     mark = {"point": ".", "comma": ","}[options.decimal] if options.decimal else cells.decimal_mark(table, [text[1]])
-    time, _ = cells.times(table, text[1], table.header[1], mark, options.date_order, options.time_unit, needed=True)
-    subjects, subject = _labels_and_codes(table, text[0], "subjects")
-    nodes, node = _labels_and_codes(table, text[2], "nodes")
+    time, _ = dates.times(table, text[1], table.header[1], mark, options.date_order, options.time_unit, needed=True)
+    subjects, subject = _labels_and_codes(table, 0, "subjects")
+    nodes, node = _labels_and_codes(table, 2, "nodes")
     listed = given_labels(given, nodes)
 
     is_pyagrum = list(map(folded, table.header)) == list(map(folded, pyagrum.HEADER))
     row_state = options.row_state or ("entered" if visits else "left" if is_pyagrum else None)
     missing = [] if row_state == "left" and options.missing is None else options.missing
-    labels = cells.by_value(text[3], _label)
     seen = np.flatnonzero(~_unseen(table, text[3], missing, node, [listed.get(name, ()) for name in nodes]))
     seen = seen[np.argsort(node[seen], kind="stable")]
     states, state = {}, np.full(len(node), UNSEEN)
     for name, own in zip(nodes, np.split(seen, np.searchsorted(node[seen], np.arange(1, len(nodes)))), strict=True):
-        states[name] = _node_states(table, labels.iloc[own], name, listed.get(name))
-        state[own] = cells.coded(labels.iloc[own], states[name])
+        column = _spelt_alike(table, table.cells[3].iloc[own], name, listed.get(name, ()))
+        states[name] = _node_states(table, column, name, listed.get(name))
+        state[own] = cells.coded(column, states[name])
 
     rows = Rows(subject, time.to_numpy(), node, state, table.cells.index.to_numpy())
-    reading = Reading(table.name, rows, states, subjects, "row {}".format, table.notes)
+    reading = Reading(table.name, rows, states, subjects, "row {}".format, table.notes, frozenset(nodes) - set(listed))
     if row_state is None and pyagrum.may_hold_states_left(rows):
         raise ValueError(
             f"{table.name} can be read in two ways: each node's first two rows agree, as when a jump's row holds the "
             "state that is left, which is pyAgrum's way, and not the one entered; give row_state= or --row-state, as "
-            '"left" or "entered"'
+            f'"left" or "entered"{reading.doubts}'
         )
     return reading._replace(rows=pyagrum.with_states_entered(reading)) if row_state == "left" else reading

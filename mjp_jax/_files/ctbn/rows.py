@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._spec.trajectories import UNSEEN, Track, Trajectories, run_starts
-from ..cells import label
+from ..labels import as_labels
 
 MOST_STATES, MOST_NODES = 1000, 10_000
 _MOST_TRACKS = 50_000_000  # subjects times nodes, each of which takes a row
@@ -48,16 +48,22 @@ class Reading(NamedTuple):
     subjects: Sequence[str]
     place: Callable[[int], str]  # of an origin, in words
     notes: list[str]
+    sorted_nodes: frozenset[str] = frozenset()  # whose labels are just those that occur, in no order of the user's
+
+    @property
+    def doubts(self) -> str:
+        """For an error, whose cause may well be a node or a subject with two spellings."""
+        return "".join(f". Note that {note}" for note in self.notes if "look alike" in note)
 
     def error(self, rows: Rows, index: int | np.integer, problem: str) -> ValueError:
         whose = f"node {list(self.states)[rows.node[index]]!r} of subject {self.subjects[rows.subject[index]]!r}"
-        return ValueError(f"{self.name}, {self.place(int(rows.origin[index]))}: {whose} {problem}")
+        return ValueError(f"{self.name}, {self.place(int(rows.origin[index]))}: {whose} {problem}{self.doubts}")
 
 
 def given_labels(states: StateLabels | None, nodes: Sequence[str]) -> dict[str, tuple[str, ...]]:
     if states is not None and not isinstance(states, Mapping):
         raise ValueError("states must be a dict from nodes to their labels, such as {'A': ['off', 'on']}")
-    labels = {str(node): tuple(map(label, own)) for node, own in (states or {}).items()}
+    labels = {str(node): tuple(as_labels(own)) for node, own in (states or {}).items()}
     for node, own in labels.items():
         if node not in nodes:
             raise ValueError(f"states names the unknown node {node!r}; the nodes are {list(nodes)}")
@@ -162,6 +168,7 @@ def assemble(reading: Reading, visits: bool | str | Sequence[str], t_max: float 
     rows = rows.pick(run_starts(rows.node, rows.subject, rows.state) & ~idle)
     edges = np.searchsorted(rows.node, np.arange(1, nodes))
     columns = (np.split(column, edges) for column in (rows.subject, rows.time, rows.state))
-    data = Trajectories(reading.states, np.array(reading.subjects), starts, ends, tuple(map(Track, *columns)))
+    tracks, ordered = tuple(map(Track, *columns)), frozenset(reading.states) - reading.sorted_nodes
+    data = Trajectories(reading.states, np.array(reading.subjects), starts, ends, tracks, ordered)
     _note_doubts(reading, data, t_max)
     return data

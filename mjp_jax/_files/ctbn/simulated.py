@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._spec.path import Path
-from ..cells import label
+from ..labels import as_labels
 from .network import numbered
 from .rows import Reading, Rows, StateLabels, relabelled
 
@@ -30,10 +30,12 @@ def read_paths(paths: Simulated, given: StateLabels | None) -> Reading:
             raise ValueError("paths must be a dict of Path by node, as simulate gives for a CTBN, or a list of those")
         if set(network) != set(networks[0]) or len({np.shape(own.jumps) for own in network.values()}) > 1:
             raise ValueError("all paths need the same nodes, and the nodes the same leading axes")
-        for node, name in enumerate(networks[0]):
+        if len(set(names := as_labels(networks[0]))) < len(names):
+            raise ValueError(f"the nodes {list(networks[0])} are not all different as labels; rename one")
+        for node, (name, text) in enumerate(zip(networks[0], names, strict=True)):
             if not network[name]._size:
                 raise ValueError(f"node {name!r} has unbounded counts, but trajectories are of finite nodes; drop it")
-            sizes[label(name)] = max(sizes.get(label(name), 0), network[name]._size)
+            sizes[text] = max(sizes.get(text, 0), network[name]._size)
             parts.append(_rows(network[name], node, subjects))
         subjects += np.size(network[name].jumps)
     states = relabelled({name: numbered(size) for name, size in sizes.items()}, given)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 
 from ..._spec.models import CTBN
 from ..._spec.trajectories import Trajectories
-from ..saving import as_text, save
+from ..._writing import write_file
+from ..saving import as_text
 from . import pyagrum, pyctbn
 from .network import Network
 from .rows import assemble
@@ -34,9 +35,9 @@ def _write(path: str | os.PathLike, overwrite: bool, make_text: Callable[[], str
         raise ValueError(f"{path} exists already; give another path, or overwrite=True")
     data = make_text().encode()
     try:
-        save(path, lambda target: target.write_bytes(gzip.compress(data) if path.suffix == ".gz" else data))
+        write_file(path, gzip.compress(data) if path.suffix == ".gz" else data)
     except OSError as error:
-        raise ValueError(f"cannot write {path} ({error.strerror}); check the path") from None
+        raise ValueError(error.strerror) from None
 
 
 def _check_format(given: str, known: Sequence[str]) -> None:
@@ -84,6 +85,10 @@ def write_network(path: str | os.PathLike, model: CTBN, *, format: str = "pyctbn
     `pyagrum.ctbn.CTBN().__setstate__(json.load(file))`.
     """
     _check_format(format, ("pyctbn", "pyagrum"))
+    _write(path, overwrite, lambda: network_text(model, format))
+
+
+def network_text(model: CTBN, format: str = "pyctbn") -> str:
     network = Network.of(model)
     content = pyagrum.state_of(network) if format == "pyagrum" else pyctbn.content_of(network.states, network, None)
-    _write(path, overwrite, lambda: json.dumps(content, indent=1))
+    return json.dumps(content, indent=1)
