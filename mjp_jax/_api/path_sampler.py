@@ -87,6 +87,8 @@ def _default_capacity(layout: Layout, problem: Problem, everyone: np.ndarray) ->
     least = _LEAST_CAPACITY if layout.bounded else LEAST_COUNT_CAPACITY
     # Rates may be traced in a later call, so nothing here may shrink below what that call would choose.
     jumps = sizing.estimate(layout, everyone, problem.virtual).jumps
+    footprint = sizing.Footprint.of(layout, len(everyone), 0, 0)
+    sizing.check_memory([footprint], [Capacity(jumps, jumps)], sizing.DEFAULT_MEMORY_LIMIT)
     return sizing.round_up(max(least, 2 * jumps, np.bincount(layout.marks.subject, minlength=1).max() // layout.nodes))
 
 

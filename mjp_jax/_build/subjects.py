@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import HostOrTraced, Times, as_floats, describe_first, is_traced
+from .._arrays import HostOrTraced, Times, as_floats, describe_first, float_bits, is_traced
+from .._spec.clock import longest_interval
 from .._spec.cohort import Cohort, Labels
 from .._spec.evidence import AnyEvidence, Evidence, Marks, NodeEvidence, Setting
 from .._spec.jumps import JumpEvidence, JumpTimes
@@ -44,6 +45,11 @@ class Subjects:
             first = int(np.argmax(bad))
             raise ValueError(
                 f"t_max must be finite and after t_min, not {subjects.interval(first)}{subjects.describe(first)}"
+            )
+        if durations[longest := int(durations.argmax())] > longest_interval():
+            raise ValueError(
+                f"the interval {subjects.interval(longest)}{subjects.describe(longest)} is over the limit of "
+                f"{longest_interval():.0e} in float{float_bits()}; correct the time, or count in a larger unit"
             )
         return subjects
 

@@ -54,7 +54,8 @@ def _add_observations(group: argparse._ArgumentGroup) -> None:
     meaning = "mistakes can happen at the first visit too; estimates the law of the first state"
     add("--misclassify-first", action="store_true", help=meaning)
     add("--verified", metavar="COLUMN", help="1 or yes in the rows that are free of mistakes")
-    _repeatable(group, "--state-set", "CODE=STATES", "a code for any of some states, such as 99=1,2,3")
+    _repeatable(group, "--state-set", "CODE=STATES", "a code for a true state that is one of these, such as 99=1,2,3")
+    _repeatable(group, "--seen-set", "CODE=STATES", "a code for a reading that was one of these, with its mistakes")
     add("--marker", metavar="COLUMN", help="a measured value, Normal given the state; beside --state or in its place")
 
 

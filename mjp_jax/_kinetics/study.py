@@ -16,6 +16,7 @@ from .._core import poisson
 from .._core.lanes import add_up
 from .._results.posterior import Posterior
 from .._sbml.network import SBML, choices
+from .._spec.clock import longest_interval
 from .._spec.cohort import Cohort
 from .._spec.evidence import AnyEvidence, Evidence, Exact, Noisy
 from .._spec.models import ReactionNetwork
@@ -23,6 +24,7 @@ from .measurements import Measurements
 
 NOISES = ("normal", "poisson", "exact")
 _LOG_SD, _NOISE_LOG_SD, _NOISE_SHARE = 2.0, 1.0, 0.25
+_FAR_OFF = 1e3  # times the usual time
 _MOST_SPREAD = 1.0  # further from a plausible point, a network often explodes or dies out
 
 
@@ -129,6 +131,10 @@ class Study:
         last = self.data.time.max()
         if until is not None and until < last:
             raise self.data.table.error(self.data.time.idxmax(), f"the time {last:g} is after --until; raise that")
+        if last > longest_interval():
+            raise self.data.table.error(
+                self.data.time.idxmax(), f"the time {last:g} is too large to compute with; correct it"
+            )
         if last == 0:
             raise ValueError(f"{self.data.table.name}: all times are 0, so no rate can be learned; check --time")
         return np.linspace(0, until or last, steps + 1)
@@ -182,6 +188,16 @@ class Study:
     def fit(self, key: PRNGKeyArray, at: Float[np.ndarray, " time"], **settings: Any) -> Posterior:
         """Its `params` are logarithms."""
         spread = {name: min(prior.log_sd, _MOST_SPREAD) for name, prior in self.priors.items()}
-        return fit(
-            key, self.build, at[-1], init=self._init(), log_prior=self.log_prior, spread=spread, at=at, **settings
-        )
+        try:
+            return fit(
+                key, self.build, at[-1], init=self._init(), log_prior=self.log_prior, spread=spread, at=at, **settings
+            )
+        except ValueError as error:
+            times = self.data.time
+            if times.max() > _FAR_OFF * times[times > 0].median() or times.min() > _FAR_OFF * np.ptp(times) > 0:
+                raise self.data.table.error(
+                    times.idxmax(),
+                    f"the time {times.max():.15g} is far from the others or from 0, where the model starts; check it "
+                    f"first, since the fit failed: {error}",
+                ) from error
+            raise

@@ -18,7 +18,7 @@ from .._run.capacity import round_up, with_margin
 from .._run.compiling import jitted
 from .._run.cores import cores_for_threads
 from .._run.progress import progress_bar
-from .._spec.trajectories import Trajectories
+from .._spec.trajectories import UNSEEN, Trajectories
 from .finding import Finding
 from .gamma import Gamma, crude_exit_rates
 from .gibbs import Chains, Draw, Gibbs
@@ -28,6 +28,7 @@ MOST_CANDIDATE_RATES = 2**21
 _SWEEPS_IN_CHUNK, _LANES_IN_BLOCK = 10, 512
 _MOST_GROWTH_EXPECTED = 3  # over the first paths; a fleeting state's crude rate would suggest far more
 _BRIEF_WORK = 3e7  # jumps drawn; a shorter run is mostly compilation
+_BYTES_IN_A_JUMP = 48  # with room to spare, and the copies that a sweep makes
 _HELD_SHARE = 4  # graphs are held for the first quarter of warm-up
 
 
@@ -70,6 +71,21 @@ def _check_tables(data: Trajectories, graphs: Graphs) -> int:
             f"over the limit of {MOST_CANDIDATE_RATES:,}; give each node fewer with candidates or forbid"
         )
     return rates
+
+
+def _check_gaps(data: Trajectories, t_max: np.ndarray, run: Run) -> None:
+    """A time that is far off, such as a Unix time among small ones, leaves more jumps to impute than memory holds."""
+    for node, track, exits in zip(data.nodes, data._tracks, crude_exit_rates(data), strict=True):
+        until = np.minimum(track.until(data.t_max), t_max[track.subject])
+        row = int(np.argmax(np.where(track.state == UNSEEN, until - track.time, 0)))
+        jumps = float(exits.mean()) * float(until[row] - track.time[row]) * (track.state[row] == UNSEEN)
+        if jumps * run.chains * len(t_max) * _BYTES_IN_A_JUMP > run.memory_limit:
+            raise ValueError(
+                f"node {node!r} of subject {data.subjects[track.subject[row]]} is not seen from time "
+                f"{track.time[row]:.15g} to {until[row]:.15g}, and would jump about {jumps:.2g} times in that gap, "
+                f"which the memory limit of {run.memory_limit / 2**30:.3g} GiB cannot hold; correct those times, "
+                "split the subject at the gap, or raise memory_limit (in bytes)"
+            )
 
 
 def _with_capacity(chains: Chains, capacity: int) -> Chains:
@@ -166,6 +182,7 @@ def sample_parents(
 ) -> tuple[list[Finding], ArcDraws]:
     rates = _check_tables(data, graphs)
     gibbs = Gibbs(data, graphs, priors)
+    _check_gaps(data, gibbs.t_max, run)
     runner, total = _Runner(key, gibbs, run, rates), run.warmup + run.draws
     has_parent, kept, summed = gibbs.strides > 0, [], np.zeros(gibbs.settings.shape)
     with ThreadPoolExecutor(runner.threads) as pool, progress_bar(run.progress, 0, total) as bar:

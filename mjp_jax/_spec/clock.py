@@ -17,6 +17,11 @@ LEAST_TICKS_IN_GAP = 2**12
 _MOST_STRETCHED_GAPS = 2**17
 
 
+def longest_interval() -> float:
+    """A time must leave room for its product with a rate."""
+    return 1e30 if float_bits() == 32 else 1e290
+
+
 @dataclasses.dataclass(frozen=True)
 class Clock:
     """Segment k starts at `ticks[k]`, which is `elapsed[k]` after the start, and has ticks of `tick_length[k]`."""

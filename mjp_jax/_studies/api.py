@@ -69,6 +69,7 @@ def fit_study(
     misclassify_first: bool = False,
     verified: str | None = None,
     state_set: Repeated = None,
+    seen_set: Repeated = None,
     marker: str | None = None,
     time_unit: str = "years",
     sheet: str | int | None = None,

@@ -69,7 +69,8 @@ def _impossible(model: MultiState, table: Table, index: int) -> ValueError:
         return table.error(now.name, f"{states}, and cannot have entered it again; mark this row a visit in --kind")
     remedies = ["correct a row"]
     if before.state in scheme.sets or now.state in scheme.sets:
-        remedies.append("check --state-set and --transitions")
+        is_seen = {before.state, now.state} & scheme.seen_sets
+        remedies.append(f"check {'--seen-set' if is_seen else '--state-set'} and --transitions")
     elif f"{before.state}:{now.state}" not in map(scheme.name, scheme.transitions.T):
         remedies.append(f"add {before.state}:{now.state} to --transitions")
     if scheme.recorded:

@@ -20,6 +20,7 @@ from .._spec.cohort import Cohort
 from .._spec.models import MJP
 from . import predictions, quantities
 from .multistate import Params
+from .notes import held_covariates
 from .options import Listed, Repeated, items, listed, number
 from .prevalence import prevalence
 from .run import Draws
@@ -106,6 +107,11 @@ class FittedStudy:
         laws = {f"p[{state}]": column for state, column in zip(self.states, self._smoothed.T, strict=True)}
         return table.rename(columns={"state": "observed"}).assign(**laws)
 
+    def _answer(self, request: predictions.Request | predictions.SubjectRequest) -> quantities.Quantities:
+        if notes := held_covariates(self._model):
+            warn_caller("; ".join(notes))
+        return request.answer(self._model, self._positions)
+
     def predict(
         self,
         horizons: Listed,
@@ -129,7 +135,7 @@ class FittedStudy:
             reach: groups of states, such as ["3,4"], for more rows of `reached` and `time_until`.
         """
         request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
-        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)), _ROUNDING)
+        return quantities.summary_of(quantities.scalars(self._answer(request)), _ROUNDING)
 
     def predict_draws(
         self,
@@ -144,13 +150,13 @@ class FittedStudy:
         from .groups import as_dataset
 
         request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
-        draws = as_dataset(request.answer(self._model, self._positions))
+        draws = as_dataset(self._answer(request))
         return draws.assign_coords(horizon=list(request.horizons.values()))
 
     def predict_subject(self, subjects: Listed, horizons: Listed) -> pd.DataFrame:
         """Where one or more subjects will be, given all their rows, at horizons after their last visits."""
         request = predictions.SubjectRequest.read(self._model, subjects, horizons)
-        return quantities.summary_of(quantities.scalars(request.answer(self._model, self._positions)), _ROUNDING)
+        return quantities.summary_of(quantities.scalars(self._answer(request)), _ROUNDING)
 
     def prevalence(self, times: Listed = None) -> pd.DataFrame:
         """The numbers followed, observed and expected in each state, at times since each subject's first visit."""
@@ -225,7 +231,7 @@ class FittedStudy:
         return study_groups(self._study, self._draws, self._estimates(), self.unidentified, log_likelihood)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The summary's draws and each subject's log likelihood, times its weight, as `arviz.loo` needs it."""
+        """The summary's draws and each subject's log likelihood given their first state, as `arviz.loo` needs it."""
         from .._results.export import container
 
         if log_likelihood and (count := self._positions[..., 0].size * len(self.subjects)) > _MOST_LOG_LIKELIHOODS:
@@ -233,6 +239,12 @@ class FittedStudy:
                 f"the subjects' log likelihoods would take {count / 2**27:.3g} GiB; pass log_likelihood=False, or fit "
                 "with fewer draws"
             )
+        if log_likelihood and self._positions[..., 0].size * self._model.copies.sum() > _MOST_LOG_LIKELIHOODS:
+            warn_caller(
+                f"the weights stand for {self._model.copies.sum():,.0f} subjects, whose log likelihoods are too many "
+                "to hold, so they are left out; for arviz.loo, fit with fewer draws, or scale down survey weights"
+            )
+            log_likelihood = False
         return container(self._groups(log_likelihood))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:

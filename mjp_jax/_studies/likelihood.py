@@ -28,7 +28,7 @@ class Tables(NamedTuple):
     jumps: Float[HostOrTraced, "... phase phase pattern"]
     exits: Float[HostOrTraced, "... pattern phase"]
     start_laws: Float[HostOrTraced, "... phase law"]  # each phase for certain, each label, and the estimated law
-    confusion: Float[HostOrTraced, "... phase seen"]
+    confusion: Float[HostOrTraced, "... phase label"]
     marker: tuple[Float[HostOrTraced, "... phase 1"], ...]  # means and sds
 
 
@@ -61,7 +61,7 @@ def make_tables(model: MultiState, params: Params, arrays: Arrays) -> Tables:
         rates * scheme.changes_state[..., None],
         by_pattern.sum(-1),
         xp.asarray(laws),
-        xp.asarray(model.confusion(params))[..., scheme.state_of, :],
+        xp.asarray(model.label_probabilities(params))[..., scheme.state_of, :],
         tuple(each[..., scheme.state_of, None] for each in marker),
     )
 

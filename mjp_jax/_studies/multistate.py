@@ -106,8 +106,9 @@ class MultiState:
 
     def compatible(self, points: Points) -> Bool[np.ndarray, "point state"]:
         """The true states in which each point can have been written down, rightly or by mistake."""
-        mistaken = self.scheme.stated.copy()
-        mistaken[self.scheme.mistakes[1], self.scheme.mistakes[0]] = True
+        stems_from = np.eye(len(self.scheme.states), dtype=bool)
+        stems_from[self.scheme.mistakes[1], self.scheme.mistakes[0]] = True
+        mistaken = self.scheme.stated @ stems_from
         states = np.where(points.mistakable[:, None], mistaken[points.code], self.scheme.stated[points.code])
         return states & (self.measured | np.isnan(points.marker)[:, None])
 
@@ -123,7 +124,7 @@ class MultiState:
         return (np.bincount(code[:-1], changed, size) + 1) / (np.bincount(code[:-1], gaps, size) + 1 / overall)
 
     def _read_rates(self) -> None:
-        """Each move's rate is `_base * exp(x)`, for the parameter x that `_rate_of` gives, if any."""
+        """Each move's rate is `base_rates * exp(x)`, for the parameter x that `rate_of` gives, if any."""
         scheme, options = self.scheme, self.scheme.options
         origins, transition = scheme.state_of[scheme.moves[0]], scheme.moves[2]
 
@@ -141,26 +142,26 @@ class MultiState:
         pairs = assignments([item for each in options.fixed_rate for item in items(each)], "--fixed-rate", "1:2=0.1")
         fixed = [(find(name, "--fixed-rate")[0], number(value, "--fixed-rate", least=0)) for name, value in pairs]
         shares = np.where(transition < 0, 1, np.bincount(scheme.transitions[0])[origins])
-        self._base, group = self._crude_exits()[origins] / shares, shared_numbers(len(origins), groups)
+        self.base_rates, group = self._crude_exits()[origins] / shares, shared_numbers(len(origins), groups)
         for own in groups:
             members = group == group[own[0]]
-            self._base[members] = np.exp(np.log(self._base[members]).mean())
+            self.base_rates[members] = np.exp(np.log(self.base_rates[members]).mean())
         for move, value in fixed:
             if value == 0:
                 raise ValueError("--fixed-rate has a rate of 0; take that transition out of --transitions instead")
             if any(group[other] == group[move] and own != value for other, own in fixed):
                 raise ValueError("--fixed-rate gives two values to one rate, or to --equal-rates; keep one")
-            self._base[group == group[move]] = value
-        self._rate_of = shared_numbers(len(origins), groups, [move for move, _ in fixed])
+            self.base_rates[group == group[move]] = value
+        self.rate_of = shared_numbers(len(origins), groups, [move for move, _ in fixed])
 
     def _parameters(self) -> dict[str, list[Parameter]]:
         scheme, covariates = self.scheme, self.covariates
         kinds = np.where(scheme.is_phased[scheme.state_of[scheme.moves[0]]], "phase_rate", "rate")
         rates = [f"{kind}[{name}]" for kind, name in zip(kinds, scheme.move_names, strict=True)]
         blocks: dict[str, list[Parameter]] = {"rate": [], "effect": []}
-        for moves in (np.flatnonzero(self._rate_of == own) for own in range(self._rate_of.max() + 1)):
+        for moves in (np.flatnonzero(self.rate_of == own) for own in range(self.rate_of.max() + 1)):
             names = [rates[move] for move in moves]
-            blocks["rate"].append(Parameter(names, "log", np.log(self._base[moves[0]]), 1, 0, _RATE_SD))
+            blocks["rate"].append(Parameter(names, "log", np.log(self.base_rates[moves[0]]), 1, 0, _RATE_SD))
         for own in range(covariates.effects.max(initial=-1) + 1):
             (column, *_), transitions = np.nonzero(covariates.effects == own)
             pairs = scheme.transitions.T[transitions]
@@ -186,6 +187,11 @@ class MultiState:
             ],
         }
 
+    @property
+    def copies(self) -> Float[np.ndarray, " subject"]:
+        """How many subjects each stands for, when they are left out one at a time: the weight, rounded up."""
+        return np.ceil(self.weights * (1 - 1e-9))
+
     def usual_start(self) -> int:
         """The state, of those that can be left, that most first rows allow."""
         counts = self.weights @ self.compatible(self.points.take(self.points.first))
@@ -206,7 +212,7 @@ class MultiState:
 
     def rates(self, params: Params) -> Float[HostOrTraced, "... move"]:
         """At the covariates' centres, in the first period."""
-        return self._base * namespace(params).exp(_picked(self.position(params), self._rate_of))
+        return self.base_rates * namespace(params).exp(_picked(self.position(params), self.rate_of))
 
     def effects(self, params: Params) -> Float[HostOrTraced, "... column transition"]:
         first, numbers = len(self._blocks.get("rate", ())), self.covariates.effects
@@ -234,6 +240,27 @@ class MultiState:
             return same
         odds = spread(namespace(params).exp(params["mistake"]), tuple(self.scheme.mistakes), same.shape) + same
         return odds / odds.sum(-1, keepdims=True)
+
+    def label_probabilities(self, params: Params) -> Float[HostOrTraced, "... true label"]:
+        """That the reading is a label's state, or one of its set."""
+        confusion = self.confusion(params)
+        if not self.scheme.seen_sets:
+            return confusion
+        return (confusion[..., None, :] * self.scheme.stated[:-1]).sum(-1)
+
+    def first_label_log_probabilities(self, params: Params) -> Float[np.ndarray, "... subject"]:
+        """Of what each first row says of the state. It is taken as given, unless the initial law is estimated."""
+        first, initial = self.points.take(self.points.first), self.initial(params)
+        if not self.estimates_start:
+            return np.zeros(len(first.code))
+        read = np.einsum("...s,...sl->...l", initial, self.label_probabilities(params))
+        return np.log(
+            np.where(
+                first.mistakable,
+                read[..., np.where(first.mistakable, first.code, 0)],
+                (initial @ self.scheme.stated.T)[..., first.code],
+            )
+        )
 
     def initial(self, params: Params) -> Float[HostOrTraced, "... state"]:
         """The law of the first state, if it is estimated."""
@@ -263,31 +290,3 @@ class MultiState:
         }
         given = [f"{item}, in place of the above" for item in self.priors.given]
         return [defaults[name] for name in self._shapes] + given
-
-    def notes(self) -> list[str]:
-        scheme, options, notes = self.scheme, self.scheme.options, self.scheme.notes()
-        if options.weights:
-            notes.append(
-                f"a subject of weight 2 counts as two subjects, so the table counts as {self.weights.sum():,.6g}; "
-                "scale survey weights to sum to the effective number of subjects"
-            )
-        if options.marker and not self.measured.all():
-            names = " or ".join(repr(scheme.states[state]) for state in np.flatnonzero(~self.measured))
-            notes.append(f"no marker is measured in {names}, so a row with a marker is in another state")
-        if options.marker and not np.isin(self.points.code, np.flatnonzero(self.measured)).any():
-            notes.append(
-                "no row names a state that has a marker, so only the transitions tell those apart; where they do not, "
-                "the states are in the order of rising marker means"
-            )
-        if not self.estimates_start:
-            return notes
-        if not options.misclassify_first:
-            notes.append("some first rows have no state, so all subjects start from one law, which is estimated")
-        if others := [repr(name) for state, name in enumerate(scheme.states) if state not in self.starts]:
-            notes.append(f"nobody starts in {' or '.join(others)}, since no first row can stem from there")
-        if len(seen := np.unique(self.points.code[self.points.first])) == 1 and seen[0] >= 0:
-            notes.append(
-                f"every first row says {scheme.labels[seen[0]]!r}; if subjects were chosen for that, "
-                "--misclassify-first makes mistakes look rarer than they are"
-            )
-        return notes

@@ -88,6 +88,7 @@ class Options:
     verified: str | None = None
     state_set: list[str] = dataclasses.field(default_factory=list)
     marker: str | None = None
+    seen_set: list[str] = dataclasses.field(default_factory=list)
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> "Options":

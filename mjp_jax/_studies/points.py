@@ -114,7 +114,7 @@ def read_points(scheme: Scheme, visits: pd.DataFrame) -> Points:
         visits.time.to_numpy(float),
         visits[covariate_columns(visits)].to_numpy(float),
         code,
-        doubted & np.isin(code, scheme.mistakes),
+        doubted & scheme.mistakable[code],
         column(MARKER, np.nan),
         jumps,
         kind,

@@ -67,7 +67,7 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
     entered = points.jumps & ~held
     visited = has_state & (~points.first | model.estimates_start | np.roll(held, -1)) & ~entered
     is_set, stated = (code >= len(scheme.states)) | phased, scheme.stated[code]
-    seen = visited & (code < len(scheme.states)) & (points.mistakable | ~np.isin(code, scheme.mistakes))
+    seen = visited & (points.mistakable | (code < len(scheme.states)) & ~scheme.mistakable[code])
     noisy = seen & ("mistake" in params)
     evidence += [
         *item(InSet, visited & is_set & ~noisy, stated[:, scheme.state_of]),
@@ -76,7 +76,7 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
         *item(Exact, visited & ~is_set & ~noisy, code),
         *item(_Held, held, np.roll(points.time, 1), points.jumps[held]),
     ]
-    log_confusion = safe_log(jnp.asarray(model.confusion(params))[scheme.state_of])
+    log_confusion = safe_log(jnp.asarray(model.label_probabilities(params))[scheme.state_of])
     return evidence + item(Noisy, noisy, code, lambda value, phase: log_confusion[phase, value])
 
 

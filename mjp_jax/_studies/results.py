@@ -22,7 +22,7 @@ _MOST_LOG_LIKELIHOODS = 2**24  # in draws.nc: 128 MiB
 
 
 def _keeps_log_likelihood(fitted: FittedStudy) -> bool:
-    return fitted._positions[..., 0].size * len(fitted.subjects) <= _MOST_LOG_LIKELIHOODS
+    return fitted._positions[..., 0].size * fitted._model.copies.sum() <= _MOST_LOG_LIKELIHOODS
 
 
 def findings(fitted: FittedStudy) -> list[str]:

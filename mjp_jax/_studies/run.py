@@ -134,7 +134,7 @@ def _advance(study: Study, settings: Settings, state: chains.State, done: int, s
                     state = chains.warm_up(study.density, state, settings.warmup, random)
                 else:
                     state, stats = chains.sweep(study.density, state, int(state.tries), random)
-                    records.append((state.position, stats))
+                    records.append((study.symmetry.ordered(state.position), stats))
                 done += 1
                 bar.update()
                 if time.perf_counter() - began > _CHUNK_SECONDS:
@@ -153,7 +153,7 @@ def _advance(study: Study, settings: Settings, state: chains.State, done: int, s
         bar.close()
     columns = {name: np.swapaxes(column, 0, 1) for name, column in store.columns().items()}
     params, stats = ({str(n[1]): own for n, own in columns.items() if n[0] == kind} for kind in ("params", "stats"))
-    return Draws(study.model.position(params), stats, state.method)
+    return Draws(study.symmetry.ordered(study.model.position(params)), stats, state.method)
 
 
 def _finish_with_paths(study: Study, settings: Settings) -> Draws:

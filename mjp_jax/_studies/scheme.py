@@ -56,6 +56,7 @@ class Scheme:
     entries: list[int]  # the states whose rows date an entry
     recorded: list[int]  # those of them that are never entered without a row
     sets: dict[str, list[int]]
+    seen_sets: set[str]  # those of them that are sets of readings, and not of true states
     state_of: Int[np.ndarray, " phase"]
     options: Options
 
@@ -71,28 +72,32 @@ class Scheme:
             return np.array([_numbers(states, pair, option) for pair in pairs], int).reshape(-1, 2).T
 
         sets: dict[str, list[int]] = {}
-        for code, _, members in (item.partition("=") for item in options.state_set):
-            own = _numbers(states, items(members), "--state-set")
-            if set(sets.setdefault(label(code), own)) != set(own):
-                raise ValueError(f"--state-set gives the code {code!r} two meanings; keep one")
+        given_in: dict[str, str] = {}
+        for option, given in (("--state-set", options.state_set), ("--seen-set", options.seen_set)):
+            for text, _, members in (item.partition("=") for item in given):
+                code, own = label(text), _numbers(states, items(members), option)
+                if code in states or not code or not own:
+                    raise ValueError(
+                        f"{option} needs a code that is not a state, and the states that it stands for, as in 99=1,2,3"
+                    )
+                if set(sets.setdefault(code, own)) != set(own) or given_in.setdefault(code, option) != option:
+                    raise ValueError(f"{option} gives the code {text!r} two meanings; keep one")
+        seen_sets = {code for code, option in given_in.items() if option == "--seen-set"}
         transitions = as_columns(pairs, "--transitions")
         mistakes = as_columns(_pairs(options.misclassify, "--misclassify"), "--misclassify")
         recorded = _numbers(states, items(options.all_entries), "--all-entries")
         entries = sorted({*_numbers(states, items(options.exact_entry), "--exact-entry"), *recorded})
         state_of = np.repeat(np.arange(len(states)), _phase_counts(options.phases, states, transitions[0]))
-        scheme = Scheme(states, transitions, mistakes, entries, recorded, sets, state_of, options)
+        scheme = Scheme(states, transitions, mistakes, entries, recorded, sets, seen_sets, state_of, options)
         scheme._check()
         return scheme
 
     def _check(self) -> None:
         options, mistaken = self.options, self.mistakes.size > 0
         refusals = {
-            "--state-set needs a code that is not a state, and the states that it stands for, such as 99=1,2,3": any(
-                code in self.states or not code or not members for code, members in self.sets.items()
-            ),
             "a state whose entry is exact cannot be misclassified; take it out of --misclassify, or out of "
             "--exact-entry and --all-entries": np.isin(self.mistakes, self.entries).any(),
-            "--exact-times means that the whole path is known; leave out --misclassify and --state-set": (
+            "--exact-times means that the whole path is known; leave out --misclassify, --state-set and --seen-set": (
                 options.exact_times and (mistaken or self.sets)
             ),
             "--exact-times makes every row a jump; leave out either it or --kind": options.exact_times and options.kind,
@@ -105,8 +110,8 @@ class Scheme:
             "give the column of states as --state, or of a measured value as --marker": not (
                 options.state or options.marker
             ),
-            "--misclassify, --state-set, --exact-entry, --all-entries, --exact-times and --kind are about rows that "
-            "name a state; give --state too, or leave them out": not options.state
+            "--misclassify, --state-set, --seen-set, --exact-entry, --all-entries, --exact-times and --kind are about "
+            "rows that name a state; give --state too, or leave them out": not options.state
             and (mistaken or self.sets or self.entries or options.exact_times or options.kind),
             f"with --phases, the names {self.phases} are not all different; rename a state": (
                 len(set(self.phases)) < len(self.phases)
@@ -196,6 +201,12 @@ class Scheme:
         every = range(len(self.states))
         return np.array([np.isin(every, own) for own in (*([state] for state in every), *self.sets.values(), every)])
 
+    @functools.cached_property
+    def mistakable(self) -> Bool[np.ndarray, " code"]:
+        """Whether a code is a reading that mistakes bear on."""
+        is_reading = [name not in self.sets or name in self.seen_sets for name in self.labels]
+        return np.append(is_reading, False) & self.stated[:, self.mistakes.ravel()].any(1)
+
     def exactness(self) -> tuple[Bool[np.ndarray, " code"], Bool[np.ndarray, " code"]]:
         """Whether the entry is exact for all of a code's states, and whether for some only."""
         exact = np.isin(np.arange(len(self.states)), self.entries)
@@ -218,6 +229,11 @@ class Scheme:
         whole, mixed = self.exactness()
         for code, name in enumerate(self.sets, len(self.states)):
             members = " or ".join(self.states[state] for state in self.sets[name])
+            if name not in self.seen_sets and np.isin(self.mistakes, self.sets[name]).any():
+                notes.append(
+                    f"{name!r} in --state-set means that the true state is {members}, with no mistake; if it means "
+                    "that the reading was one of those, as msm's censor does, give it in --seen-set"
+                )
             if whole[code]:
                 notes.append(
                     f"{name!r} is an exact entry into {members}; of two rows in turn that share a state, the second is "

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import HostOrTraced
 from .._build.graph import blaming
 from .._files import visits as reader
 from .._files.labels import label
@@ -21,9 +22,11 @@ from . import process
 from .feasibility import check_table
 from .likelihood import log_terms
 from .multistate import MultiState, Params
+from .notes import study_notes
 from .options import Options
 from .sampling.kernels import Density
 from .scheme import Scheme
+from .symmetry import Symmetry
 from .timeline import Arrays, Timeline
 
 if TYPE_CHECKING:
@@ -81,7 +84,7 @@ class Study:
         with blaming(found.table.name):
             model = MultiState(scheme, found.frame, found.levels)
         check_table(model, found.table)
-        return Study(model, found.table.name, [*found.table.notes, *model.notes()])
+        return Study(model, found.table.name, [*found.table.notes, *study_notes(model)])
 
     def describe(self) -> list[str]:
         model = self.model
@@ -99,7 +102,15 @@ class Study:
         return process.build(self.model, params)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
-        return self.model.priors.log_density(jnp.asarray(self.model.position(params)))
+        return self.model.priors.log_density(self._as_named(self.symmetry, jnp.asarray(self.model.position(params))))
+
+    @functools.cached_property
+    def symmetry(self) -> Symmetry:
+        return Symmetry(self.model)
+
+    def _as_named(self, symmetry: Symmetry, position: Array) -> HostOrTraced:
+        """A user's priors are about the states in their order. The default ones are the same in any order."""
+        return symmetry.ordered(position) if self.model.priors.given else position
 
     @functools.cached_property
     def timeline(self) -> Timeline:
@@ -116,11 +127,12 @@ class Study:
     def density(self) -> Density:
         # JAX remembers an array's precision by its identity, so float64 gets its own copies of all but the table.
         table = (self.model.visits, self.model.rows, self.model.points, self.model.subjects)
-        model, arrays = copy.deepcopy((self.model, self.timeline.arrays), {id(each): each for each in table})
+        parts = self.model, self.timeline.arrays, self.symmetry
+        model, arrays, symmetry = copy.deepcopy(parts, {id(each): each for each in table})
 
         def log_posterior(position: Array, arrays: Arrays) -> tuple[Array, Array]:
             total, terms = log_terms(model, model.params(position), arrays)
-            prior = model.priors.log_density(position)
+            prior = model.priors.log_density(self._as_named(symmetry, position))
             return jnp.where(prior > -jnp.inf, total + prior, -jnp.inf), terms
 
         return Density(log_posterior, arrays, len(model.names), len(arrays.weights))

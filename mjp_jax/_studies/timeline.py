@@ -26,7 +26,7 @@ class Slots(NamedTuple):
     matrix: Int[np.ndarray, "*slot"]
     possible: Bool[np.ndarray, "*slot_and_phase"]  # [depth, phase, lane]
     jump_pattern: Int[np.ndarray, "*slot"] | None  # -1 without a jump
-    seen: Int[np.ndarray, "*slot"] | None  # the state that was written down, if it can be a mistake; else -1
+    seen: Int[np.ndarray, "*slot"] | None  # the label that was written down, if it can be a mistake; else -1
     marker: Float[np.ndarray, "*slot"] | None
 
 

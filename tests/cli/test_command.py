@@ -134,7 +134,7 @@ def test_hazard_ratios_of_covariates_with_huge_and_tiny_values(tmp_path, monkeyp
     study = read_study(frame, "1:2", covariates="x,y")
     effect = np.random.default_rng(0).normal(0.6, 0.1, (2, 100, 3))
     fitted = mjp.FittedStudy(study, run.Draws(effect, {}, ""), {})
-    monkeypatch.setattr(results, "save_figure", lambda *_: None)
+    monkeypatch.setattr(results, "png", lambda _: b"")
     monkeypatch.setattr(results, "_MOST_LOG_LIKELIHOODS", 0)
     with pytest.warns(UserWarning, match=r"hazard_ratio\[1:2\]\[y\] overflows"):
         fitted.save(tmp_path)

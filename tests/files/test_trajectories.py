@@ -263,8 +263,32 @@ def test_a_dash_is_a_state_of_a_node_with_words_whatever_the_others_have():
     assert data.complete and set(data.states["A"]) == {"+", "-"}
 
 
-def test_a_model_that_numbers_the_labels_otherwise_is_refused():
-    model = mjp.CTBN({"B": mjp.MJP([[0, 0.1], [5, 0]], [0.5, 0.5], state_names=["low", "high"])}, {})
-    data = long_table([(1, 0, "B", "low"), (1, 9, "B", "high"), (1, 10, "B", "high")])
-    with pytest.raises(ValueError, match=r"states=\{'B': \['low', 'high'\]"):
-        mjp.marginal_log_likelihood(model, data.evidence, data.t_max, t_min=data.t_min)
+def log_likelihood(labels, names=None, rates=((0, 0.1), (5, 0)), **options):
+    """Of a node that is in these states at times 0, 9 and 10."""
+    data = long_table([(1, time, "B", state) for time, state in zip((0, 9, 10), labels, strict=True)], **options)
+    node = mjp.MJP(np.array(rates), np.full(len(rates), 1 / len(rates)), state_names=names)
+    return mjp.marginal_log_likelihood(mjp.CTBN({"B": node}), data.evidence, data.t_max, t_min=data.t_min)
+
+
+def test_labels_are_matched_with_a_model_s_by_name():
+    assert log_likelihood(["low", "high", "high"], ["low", "high"]) == pytest.approx(np.log(0.05) - 0.9 - 5)
+    assert log_likelihood(["high"] * 3, ["low", "high"]) == pytest.approx(np.log(0.5) - 50)
+    assert log_likelihood([1, 1, 1], ["1", "2"]) == pytest.approx(np.log(0.5) - 1)
+    assert log_likelihood([1, 1, 1], states={"B": [0, 1]}) == pytest.approx(np.log(0.5) - 50)
+    rates = [[0, 1, 2], [3, 0, 4], [5, 6, 0]]
+    assert log_likelihood([0, 2, 2], rates=rates) == pytest.approx(np.log(2 / 3) - 27 - 11)
+
+
+@pytest.mark.parametrize(
+    ("states", "names", "lost"),
+    [(["ok", "seized", "seized"], ["ok", "worn"], "seized"), ([1, 1, 1], None, "1"), (["b"] * 3, None, "b")],
+)
+def test_a_label_that_cannot_be_matched_is_refused(states, names, lost):
+    with pytest.raises(ValueError, match=f"the state '{lost}' cannot be matched"):
+        log_likelihood(states, names)
+
+
+def test_states_that_differ_only_in_case_are_one():
+    with pytest.warns(UserWarning, match="read 'No' as 'no'"):
+        data = long_table([(1, time, "rain", state) for time, state in enumerate(["no", "yes", "No", "no"])])
+    assert list(data.states["rain"]) == ["no", "yes"]

@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -15,6 +14,7 @@ import pytest
 from helpers import KEY, ROOT, python_command
 
 import mjp_jax as mjp
+from mjp_jax import _writing
 from mjp_jax._run import runner, store
 
 
@@ -96,8 +96,8 @@ def test_a_full_disk(write, unbroken, tmp_path, monkeypatch):
     def fail():
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    after_calls(monkeypatch, os, "fsync", write, fail)
-    with pytest.raises(OSError, match="free some space and run again"):
+    after_calls(monkeypatch, _writing, "_fill", write, fail)
+    with pytest.raises(OSError, match=r"free some space.*run again to resume"):
         run(tmp_path)
     assert_same(run(tmp_path), unbroken)
 
@@ -212,3 +212,9 @@ def test_progress_shows_when_asked_and_not_in_a_log(capfd):
     assert capfd.readouterr() == ("", "")
     run(draws=40, progress=True)
     assert "70/70" in capfd.readouterr().err
+
+
+def test_a_checkpoint_under_a_regular_file(tmp_path):
+    (tmp_path / "file").write_text("")
+    with pytest.raises(ValueError, match="file is not a folder that can be written to; give another checkpoint"):
+        run(tmp_path / "file" / "run")

@@ -258,3 +258,9 @@ def test_a_fit_has_the_exact_posterior_and_resumes(run, tmp_path, measured, nois
 
     assert run("fit", *options, "--overwrite", table=table)[:2] == (0, printed)
     assert "is of a run with different" in run("fit", *options, "--overwrite", "--set", "v=2", table=table)[2]
+
+
+def test_a_time_beyond_the_arithmetic_is_named(run):
+    status, _, error = run("fit", "--measured", "X", "--estimate", "k", table="time,X\n1,3\n2,4\n1e300,0\n")
+    assert status == 1
+    assert "row 4: the time 1e+300 is too large" in error

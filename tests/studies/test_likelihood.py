@@ -149,7 +149,7 @@ def a_marker_beside_the_state():
 def a_first_visit_that_can_be_mistaken():
     states = ["211", "123", "92", "211"]
     study = read_study(histories(*states), "1:2,2:3", misclassify="1:2,2:1", state_set="9=1,2", misclassify_first=True)
-    assert study.notes == ["nobody starts in '3', since no first row can stem from there"]
+    assert "nobody starts in '3', since no first row can stem from there" in study.notes
 
     def answers(values):
         up, down = values["misclassification[1:2]"], values["misclassification[2:1]"]
@@ -162,7 +162,23 @@ def a_first_visit_that_can_be_mistaken():
     return study, answers
 
 
+def a_set_of_readings():
+    states = ["1923", "2913", "129"]
+    study = read_study(histories(*states), "1:2,2:1,2:3", misclassify="2:3,3:2", seen_set="9=1,2")
+
+    def answers(values):
+        up, down = values["misclassification[2:3]"], values["misclassification[3:2]"]
+        seen = {"1": ONE, "2": [0, 1 - up, down], "3": [0, up, 1 - down], "9": [1, 1 - up, down]}
+        moving = generator(rates_in(values, pairs="1:2,2:1,2:3"))
+        for own in states:
+            factors = list(enumerate(map(seen.get, own)))[1:]
+            yield solve(np.eye(3)[int(own[0]) - 1], moving, factors, len(own), range(len(own)))
+
+    return study, answers
+
+
 CASES = [
+    a_set_of_readings,
     covariates_mistakes_and_sets,
     periods_with_absorption_between_visits,
     kinds_of_rows,
@@ -195,8 +211,23 @@ def mostly_ci(*usual):
 @pytest.mark.parametrize("case", mostly_ci(all_entries, a_marker_beside_the_state))
 def test_each_subject_s_compiled_log_likelihood(case):
     study, position, answers = solved(case)
-    found = fitted_at(study, position).to_arviz().log_likelihood["visits"][0, 0]
-    np.testing.assert_allclose(found, [each.log_likelihood for each in answers], atol=1e-8)
+    found, first = fitted_at(study, position).to_arviz().log_likelihood["visits"][0, 0], 1.0
+    values = values_at(study, position)
+    if case is a_marker_beside_the_state:
+        first = [1, values["initial_probability[1]"]]
+    if case is a_first_visit_that_can_be_mistaken:
+        one, two = values["initial_probability[1]"], values["initial_probability[2]"]
+        says_one = one * (1 - values["misclassification[1:2]"]) + two * values["misclassification[2:1]"]
+        first = [1 - says_one, says_one, 1, 1 - says_one]
+    np.testing.assert_allclose(found, [each.log_likelihood for each in answers] - np.log(first), atol=1e-8)
+
+
+def test_loo_counts_a_weight_as_that_many_subjects():
+    frame = histories("1122", "121", "22").assign(w=lambda rows: 3 - rows.id)
+    copies = pd.concat([frame[frame.w > copy].assign(id=10 * frame.id + copy) for copy in range(3)])
+    studies = read_study(frame, "1:2,2:1", weights="w"), read_study(copies, "1:2,2:1")
+    weighted, copied = (fitted_at(each, somewhere(each)).to_arviz().log_likelihood["visits"] for each in studies)
+    np.testing.assert_allclose(weighted, copied)
 
 
 @pytest.mark.ci

@@ -23,7 +23,7 @@ def test_a_study_reopens(tmp_path, monkeypatch):
     frame = histories("1123", "121").assign(t=lambda rows: [f"{2020 + t}-03-01" for t in rows.t], x=list("aabb=ab"))
     study = read_study(frame, "1:2,2:1,2:3", effect="x=1:2", misclassify="1:2", periods="2021-06-01")
     fitted = fitted_at(study, somewhere(study))
-    monkeypatch.setattr(results, "save_figure", lambda *_: None)
+    monkeypatch.setattr(results, "png", lambda _: b"")
     monkeypatch.setattr(results, "_MOST_LOG_LIKELIHOODS", 0)
     fitted.save(tmp_path)
     again = mjp.load_study(tmp_path)
@@ -33,9 +33,9 @@ def test_a_study_reopens(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="exists already"):
         again.save(tmp_path)
 
-    (tmp_path / "predictions.csv").write_text("of an earlier fit")
+    (tmp_path / "predictions.csv").write_text("the user's own")
     again.save(tmp_path, overwrite=True)
-    assert not (tmp_path / "predictions.csv").exists()
+    assert (tmp_path / "predictions.csv").read_text() == "the user's own"
     (tmp_path / "study.npz").write_bytes((tmp_path / "study.npz").read_bytes()[:-100])
     with pytest.raises(ValueError, match="damaged"):
         mjp.load_study(tmp_path)

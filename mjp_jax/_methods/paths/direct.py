@@ -33,6 +33,9 @@ from ..._run.sampler import Sampler
 from ..._run.store import Choices, Snapshot
 from ..._run.task import Task
 from ..method import Request
+from .conditional_smc import ConditionalSMC
+from .ffbs import FFBS
+from .pgas import PGAS
 from .update import PathKernel, PathMethod, Turn, Update
 
 _MOST_STATES_FORECAST = 256  # up to here, walking on after the last observation beats simulating
@@ -47,12 +50,15 @@ class Direct(PathMethod):
     """Independent exact draws, with no warm-up. For finite models whose hidden nodes have few enough joint states."""
 
     def _obstacle(self, request: Request) -> str | None:
+        if obstacle := obstacle_to_joint(request.layout, MOST_JOINT_STATES):
+            return _refusal(request, obstacle)
+        if request.target is not None and obstacle_to_joint(request.layout, MOST_DENSE_STATES):
+            return _refusal(request, "it needs known rates")
         if request.target is not None:
             return "Direct needs known rates; in fit, use MarginalNUTS, which draws its paths in the same way"
         if request.virtual is not None:
-            return "Direct has no virtual jumps to choose; leave virtual out, or use FFBS or PGAS"
-        obstacle = obstacle_to_joint(request.layout, MOST_JOINT_STATES)
-        return obstacle and _refusal(request.layout, obstacle)
+            return "Direct has no virtual jumps to choose; leave virtual out"
+        return None
 
     @classmethod
     def _suggested(cls, request: Request) -> "Direct | None":
@@ -74,7 +80,7 @@ class Direct(PathMethod):
         try:
             return _prepare(request, math.inf)
         except OutOfReach as error:
-            raise ValueError(_refusal(request.layout, str(error))) from None
+            raise ValueError(_refusal(request, str(error))) from None
 
     def _update(self, request: Request) -> Update:
         return self._prepared(request).update
@@ -83,9 +89,10 @@ class Direct(PathMethod):
         return _Sampler(task, self._prepared(request))
 
 
-def _refusal(layout: Layout, reason: str) -> str:
-    others = "ConditionalSMC" if layout.has_tallies else "FFBS or PGAS"
-    return f"Direct cannot be used: {reason}; use {others}, or leave method out"
+def _refusal(request: Request, reason: str) -> str:
+    others = [type(each).__name__ for each in (FFBS(), PGAS(), ConditionalSMC()) if not each._obstacle(request)]
+    advice = f"use {' or '.join(others)}, or " * bool(others)
+    return f"Direct cannot be used: {reason}; {advice}leave method out"
 
 
 class _Draw(Update):

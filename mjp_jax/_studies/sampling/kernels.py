@@ -104,10 +104,26 @@ def metropolis(log_weights: np.ndarray, log_uniforms: np.ndarray) -> tuple[np.nd
         return jax.tree.map(np.asarray, _metropolis(log_weights, log_uniforms))
 
 
+def _check_float64() -> None:
+    """Some devices lack it, and others emulate it with the range of float32."""
+    given = np.array([1 + 2.0**-50, 1e300, 1e-300])
+    try:
+        with jax.enable_x64(True):
+            if (np.asarray(jax.jit(jnp.negative)(given)) == -given).all():
+                return
+    except (jax.errors.JaxRuntimeError, TypeError):
+        pass
+    raise ValueError(
+        f"a study needs float64, which the device {jax.devices()[0].device_kind!r} does not have; set "
+        "JAX_PLATFORMS=cpu before Python starts"
+    )
+
+
 class Density:
     """A log posterior. Each kernel is compiled when it is first needed."""
 
     def __init__(self, log_density: LogDensity, data: PyTree, size: int, terms: int) -> None:
+        _check_float64()
         self.size, self._room = size, int(np.clip(_TERMS_AT_ONCE // terms, 1, _MOST_AT_ONCE))
         self._threads = available_cores() if terms >= _TERMS_FOR_THREADS else 1
         self._kernels: dict[str, Callable] = {
