@@ -138,16 +138,10 @@ def write_folder(
 
     `final` is as for `uninterrupted`.
     """
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        with _explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
-            _write_locked(folder, files, replaced, final)
-    finally:
-        for path in made:
-            with contextlib.suppress(OSError):
-                path.rmdir()  # if nothing was written
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder):
+        _write_locked(folder, files, replaced, final)
 
 
 def _write_locked(

@@ -1,5 +1,7 @@
 """The calls whose unfinished checkpoints, written by released versions, lie in `data`. None names a method."""
 
+import pathlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,3 +39,19 @@ def fit_counts(folder):
         return model, mjp.Noisy([2.0], [4.0], lambda seen, counts: -((seen - counts[0]) ** 2) / 2)
 
     return _fit(build, folder)
+
+
+VISITS = pathlib.Path(__file__).parent / "data" / "format-1-studies" / "visits.csv"
+_COLUMNS = {"subject": "id", "time": "t", "state": "s", "transitions": [(1, 2), (2, 1), (2, 3)]}
+STUDIES = {
+    "covariates": _COLUMNS
+    | {"exact_entry": 3, "effect": {"arm": [(1, 2)]}, "equal_effects": "x=1:2, 2:3", "reference": {"arm": "b", "x": 1}}
+    | {"factors": ["arm"], "periods": [1.5], "weights": "w", "prior": {"rate[2:1]": "gamma(2, 4)"}},
+    "hidden": _COLUMNS
+    | {"misclassify": "1:2,2:1", "misclassify_first": True, "marker": "y", "phases": {2: 2}, "state_set": {9: [1, 2]}}
+    | {"fixed_rate": ["1:2=0.4"]},
+}
+
+
+def study(name, folder):
+    return mjp.fit_study(VISITS, **STUDIES[name], chains=2, draws=30, warmup=40, checkpoint=folder)

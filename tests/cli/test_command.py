@@ -105,7 +105,7 @@ def test_a_cache_that_others_can_write_to_or_that_cannot_be_made_is_not_used(tmp
 
 def test_exact_entries_whose_likelihood_is_bounded_are_allowed():
     assert "'2' can be left" in read_study(histories("123", "13"), "1:2,2:3", exact_entry=2).notes[0]
-    assert not read_study(histories("1212"), "1:2,2:1", exact_entry=2, exact_times=True).notes
+    assert not read_study(histories("12122"), "1:2,2:1", exact_entry=2, exact_times=True).notes
     assert "the second is read as a visit" in read_study(histories("1212"), "1:2,2:1", all_entries=2).notes[0]
     read_study(histories("12"), "1:2,2:3,3:2", exact_times=True)
     read_study(histories("221"), "1:2,2:1", exact_entry=2)

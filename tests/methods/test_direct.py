@@ -302,7 +302,7 @@ def test_evidence_that_contradicts_a_seen_path_is_impossible():
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        (mjp.examples.eyam()[:3], {}, "unbounded counts; use FFBS or PGAS"),
+        (mjp.examples.eyam()[:3], {}, "unbounded counts; use PGAS or ConditionalSMC"),
         (mjp.examples.chain(40)[:3], {}, "joint states; use FFBS or PGAS"),
         (mjp.examples.chain(3, 50)[:3], {"memory_limit": 3e7, "draws": 1}, "memory limit; use FFBS or PGAS"),
         ((mjp.MJP(FLIP, 0, modulation=mjp.Smooth(jnp.cos, 1)), None, 1), {}, "Smooth rates; use FFBS"),

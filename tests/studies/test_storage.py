@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import stored_runs
 import xarray as xr
 from helpers import ROOT
 from study_tools import COLUMNS, fitted_at, histories, read_study, somewhere
@@ -114,3 +115,27 @@ def test_the_first_release_s_unfinished_command_resumes(tmp_path):
     old, new = resumed.summary(), mjp.fit_study(STORED / "visits.csv", **STORED_CALL, covariates="x").summary()
     error = 1.25 * np.sqrt(old.sd**2 / old.ess + new.sd**2 / new.ess)
     assert (abs(old.q50 - new.q50) < 5 * error).all()
+
+
+@pytest.mark.parametrize("name", stored_runs.STUDIES)
+def test_studies_with_many_options_in_format_1_reopen(name):
+    folder = stored_runs.VISITS.parent / name
+    study, right = mjp.load_study(folder), pd.read_csv(folder / "summary.csv", index_col=0).drop(columns="rhat")
+    pd.testing.assert_frame_equal(study.summary().drop(columns="rhat"), right, rtol=1e-5, check_index_type=False)
+    laws = pd.read_csv(folder / "state_probabilities.csv").filter(like="p[")
+    np.testing.assert_allclose(study.state_probabilities().filter(like="p["), laws, atol=1e-9)
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "method"), [("covariates", "Metropolis"), ("hidden", "Hamiltonian")])
+def test_unfinished_studies_with_many_options_resume(name, method, tmp_path):
+    """The second stopped in warm-up. The saved studies are of the same calls, run to the end by the same release."""
+    folder = shutil.copytree(stored_runs.VISITS.parent / f"{name}-checkpoint", tmp_path / "run")
+    resumed, whole = stored_runs.study(name, folder), mjp.load_study(stored_runs.VISITS.parent / name)
+    assert resumed.method.startswith(method)
+    assert mjp.load(folder).params["rate"].shape[:2] == (2, 30)
+    if name == "covariates":
+        np.testing.assert_array_equal(resumed.params["rate"][:, :3], whole.params["rate"][:, :3])
+    new, old = resumed.params["rate"], whole.params["rate"]
+    assert (abs(new.mean((0, 1)) - old.mean((0, 1))) < 1.5 * old.std((0, 1))).all()
