@@ -19,7 +19,7 @@ import numpy as np
 from workloads import row
 
 import mjp_jax as mjp
-from mjp_jax._run import runner
+from mjp_jax._run import compiled as runner
 
 CASES = {
     "toy, FFBS": (mjp.examples.toy, mjp.FFBS()),

@@ -23,7 +23,7 @@ from workloads import efficiency, ising, row, timed
 
 import mjp_jax as mjp
 from mjp_jax._benchmark.score import statistics
-from mjp_jax._run import runner
+from mjp_jax._run import compiled as runner
 
 BASE = {"nodes": 3, "states": 2, "t_max": 5.0, "observations": 1, "chains": 256, "draws": 200, "particles": 0}
 

@@ -5,12 +5,7 @@ from ._interrupts import heeding_interrupts as _heeding_interrupts
 with _heeding_interrupts():  # importing takes a second or two, in which a Ctrl-C could be lost
     from . import examples, plot
     from ._api.fit import fit
-    from ._api.likelihoods import (
-        gamma_update,
-        log_density,
-        particle_log_likelihood,
-        sufficient_statistics,
-    )
+    from ._api.likelihoods import gamma_update, log_density, particle_log_likelihood, sufficient_statistics
     from ._api.marginals import marginal_log_likelihood, state_probabilities
     from ._api.path_sampler import path_sampler
     from ._api.sample import sample

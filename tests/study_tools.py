@@ -8,8 +8,8 @@ import pandas as pd
 from helpers import shared_file
 
 import mjp_jax as mjp
-from mjp_jax._studies.likelihood import Step, law_before, make_tables
-from mjp_jax._studies.options import Options
+from mjp_jax._studies.model.definition import Options
+from mjp_jax._studies.model.likelihood import Step, law_before, make_tables
 from mjp_jax._studies.run import Draws
 from mjp_jax._studies.study import Study
 

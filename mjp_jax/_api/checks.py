@@ -5,12 +5,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
 from .._build.tables.rates import exit_scales
-from .._core.filter.gillespie import FASTEST_RATE_PER_TICK
-from .._core.rng import Stream
+from .._engines.filter.gillespie import FASTEST_RATE_PER_TICK
 from .._methods import choose
 from .._methods.method import Method, Request, describe_choice
 from .._methods.paths.skeleton import with_defaults

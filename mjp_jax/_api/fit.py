@@ -11,9 +11,9 @@ from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.target import SPREAD, Build, Target
 from .._results.posterior import Posterior
-from .._run import capacity as sizing
-from .._run.job import Job
-from .._run.task import Settings, Task
+from .._run.runner import Job
+from .._tasks import capacity as sizing
+from .._tasks.task import Settings, Task
 from .checks import check_request, identify, root_stream
 
 

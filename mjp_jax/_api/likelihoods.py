@@ -10,25 +10,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import Times, as_floats, is_traced, whole_number
+from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
 from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
-from .._core.filter.particle_filter import Filter, run_filter
-from .._core.filter.proposal import Proposal
-from .._core.problem.arrays import Problem
-from .._core.problem.paths import Paths
-from .._core.rng import Stream
-from .._core.status import Fault, decode, flag, makes_no_model
-from .._core.sweep import density, statistics
-from .._core.sweep.statistics import Statistics
+from .._engines.filter.particle_filter import Filter, run_filter
+from .._engines.filter.proposal import Proposal
+from .._engines.problem.arrays import Problem
+from .._engines.problem.paths import Paths
+from .._engines.scoring import density, statistics
+from .._engines.scoring.statistics import Statistics
+from .._engines.status import Fault, decode, flag, makes_no_model
 from .._methods.paths.conditional_smc import filter_obstacle
-from .._run.capacity import batch_subjects
-from .._run.starts import lanes_for
 from .._spec.evidence import AnyEvidence
 from .._spec.models import CTBN, MJP, Model, Node
 from .._spec.modulation import Smooth
 from .._spec.path import AnyPath, Path
+from .._tasks.capacity import batch_subjects
+from .._tasks.starts import lanes_for
 from .checks import root_stream
 from .single import ambiguity, node_paths, one_lane, refuse_cohort, to_core
 

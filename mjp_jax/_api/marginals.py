@@ -17,14 +17,14 @@ from .._build.joint.routes import MOST_JOINT_STATES, Routes
 from .._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from .._build.layout import Layout, make_layout
 from .._build.timeline import BREAK, Rows
-from .._core.joint import marginal
-from .._core.joint.bridges import make_bridges
-from .._core.problem.arrays import Problem
-from .._core.status import Fault, decode
-from .._run.capacity import DEFAULT_MEMORY_LIMIT, batch_subjects
-from .._run.recording import record_points
+from .._engines.joint import marginal
+from .._engines.joint.bridges import make_bridges
+from .._engines.problem.arrays import Problem
+from .._engines.status import Fault, decode
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model
+from .._tasks.capacity import DEFAULT_MEMORY_LIMIT, batch_subjects
+from .._tasks.recording import record_points
 from .likelihoods import unless_faulty
 
 _marginal = eqx.filter_jit(marginal.log_likelihood)

@@ -10,25 +10,25 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._arrays import Times, is_traced, whole_number
+from .._backend.lanes import shared_any
+from .._backend.platform import whole_blocks
+from .._backend.rng import Stream
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
-from .._core.filter.forward import forecast
-from .._core.lanes import shared_any
-from .._core.platform import whole_blocks
-from .._core.problem.arrays import Lanes, Problem
-from .._core.problem.paths import Paths, where
-from .._core.rng import Stream
-from .._core.start import find_start
-from .._core.status import Capacity, Fault, Status, flag
-from .._core.sweep import density
+from .._engines.filter.forward import forecast
+from .._engines.problem.arrays import Lanes, Problem
+from .._engines.problem.paths import Paths, where
+from .._engines.scoring import density
+from .._engines.start.attempts import find_start
+from .._engines.status import Capacity, Fault, Status, flag
 from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.paths.conditional_smc import filter_gaps
 from .._methods.paths.update import Turn, Update
-from .._run import capacity as sizing
-from .._run.starts import SEARCH_PARTICLES, search_problem
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model
+from .._tasks import capacity as sizing
+from .._tasks.starts import SEARCH_PARTICLES, search_problem
 from .checks import root_stream
 from .single import ambiguity, by_subject, from_nodes, one_lane, to_core, to_nodes, to_user
 from .stepper import LEAST_COUNT_CAPACITY, Sizing, Stepper, jump_limit

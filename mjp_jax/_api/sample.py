@@ -10,11 +10,11 @@ from .._build.layout import make_layout
 from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._results.posterior import Posterior
-from .._run import capacity as sizing
-from .._run.job import Job
-from .._run.task import Settings, Task
+from .._run.runner import Job
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model
+from .._tasks import capacity as sizing
+from .._tasks.task import Settings, Task
 from .checks import check_request, check_resolution, identify, root_stream
 
 

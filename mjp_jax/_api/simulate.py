@@ -13,14 +13,14 @@ from .._arrays import HostOrTraced, is_traced, whole_number
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
-from .._core.filter import forward
-from .._core.problem.arrays import Lanes, Problem
-from .._core.problem.paths import Paths
-from .._core.status import Capacity, Status
+from .._engines.filter import forward
+from .._engines.problem.arrays import Lanes, Problem
+from .._engines.problem.paths import Paths
+from .._engines.status import Capacity, Status
 from .._methods.method import Request, VirtualChoice
 from .._methods.paths.skeleton import with_defaults
-from .._run import capacity as sizing
 from .._spec.models import Model
+from .._tasks import capacity as sizing
 from .checks import root_stream
 from .single import one_lane, to_user
 

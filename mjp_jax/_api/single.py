@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._arrays import is_traced
+from .._backend.rng import Stream
 from .._build.layout import Layout
-from .._core.problem.arrays import Lanes
-from .._core.problem.paths import Paths, never
-from .._core.rng import Stream
+from .._engines.problem.arrays import Lanes
+from .._engines.problem.paths import Paths, never
 from .._results.description import node_path
 from .._spec.models import species_names
 from .._spec.path import AnyPath, Path

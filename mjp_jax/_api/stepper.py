@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._core.lanes import ByLane, shared_any
-from .._core.problem.arrays import Lanes, Problem, Schedule
-from .._core.problem.paths import where
-from .._core.rng import Stream
-from .._core.status import Capacity, Status
+from .._backend.lanes import ByLane, shared_any
+from .._backend.rng import Stream
+from .._engines.problem.arrays import Lanes, Problem, Schedule
+from .._engines.problem.paths import where
+from .._engines.status import Capacity, Status
 from .._methods.paths.update import Turn, Update
 from .single import ByNode, split_nodes, stack_nodes
 

@@ -13,10 +13,10 @@ from matplotlib.ticker import NullLocator
 
 from .. import __version__
 from .._arrays import float_bits
+from .._backend.cores import available_cores
 from .._files.saving import png
-from .._run.cores import available_cores
 from .._writing import Content
-from .sweep import DRAWS, WARMUP, Point, Sweep
+from .sweep import DRAWS, WARMUP, ChainSweep, Point
 
 HEADER = (
     "| workload | chains | compile (s) | run (s) |      ESS/s | estimate |  exact | margin | check         |\n"
@@ -48,14 +48,14 @@ def row(point: Point) -> str:
     )
 
 
-def notes(sweep: Sweep) -> list[str]:
+def notes(sweep: ChainSweep) -> list[str]:
     return [
         f"- {name}: {workload.description}; {sweep.stops.get(name, 'not finished')}"
         for name, workload in sweep.workloads.items()
     ]
 
 
-def _document(sweep: Sweep) -> dict[str, object]:
+def _document(sweep: ChainSweep) -> dict[str, object]:
     packages = ("jaxlib", "equinox", "numpy", "scipy")
     return {
         "format": 1,
@@ -90,7 +90,7 @@ def _document(sweep: Sweep) -> dict[str, object]:
     }
 
 
-def _figure(sweep: Sweep) -> Figure:
+def _figure(sweep: ChainSweep) -> Figure:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     speed, compiling = figure.subplots(1, 2, sharex=True, width_ratios=(3, 2))
     for name in sweep.workloads:
@@ -112,7 +112,7 @@ def _figure(sweep: Sweep) -> Figure:
     return figure
 
 
-def files(sweep: Sweep, ending: list[str]) -> dict[str, Content]:
+def files(sweep: ChainSweep, ending: list[str]) -> dict[str, Content]:
     """`ending` has any lines on why the sweep ended early."""
     order = list(sweep.workloads)
     rows = map(row, sorted(sweep.points, key=lambda point: order.index(point.workload)))

@@ -56,7 +56,7 @@ def _covered(spans: list[tuple[float, float]]) -> float:
     return seconds
 
 
-class Sweep:
+class ChainSweep:
     def __init__(self, names: Sequence[str], seconds: float, memory: float, most_chains: int, seed: int) -> None:
         self.seconds, self.memory, self.most_chains, self.seed = seconds, memory, most_chains, seed
         self._deadline = time.perf_counter() + seconds

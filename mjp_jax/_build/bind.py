@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import NOT_WHOLE, HostOrTraced, as_integers, is_traced, namespace
-from .._core.problem.arrays import Family, Problem, Virtual
-from .._core.problem.rates import Rates
-from .._core.status import Fault, at_node, flag, flag_node
+from .._engines.problem.arrays import Family, Problem, Virtual
+from .._engines.problem.rates import Rates
+from .._engines.status import Fault, at_node, flag, flag_node
 from .._spec.virtual import VirtualJumps
 from .graph import blaming, padded
 from .layout import Layout

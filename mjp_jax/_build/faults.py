@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from .._arrays import float_bits, is_traced
-from .._core.status import CHANNELS_PER_NODE, Fault, decode
+from .._engines.status import CHANNELS_PER_NODE, Fault, decode
 from .._errors import ImpossibleEvidenceError
 from .layout import Layout
 from .subjects import PlacedMarks

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
-from .._core.problem.arrays import Schedule, Timeline
+from .._engines.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model, Node

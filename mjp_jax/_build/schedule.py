@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.platform import for_cpu
-from .._core.problem.arrays import Dependants, NodeView, Schedule
+from .._backend.platform import for_cpu
+from .._engines.problem.arrays import Dependants, NodeView, Schedule
 from .graph import Graph
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import HostOrTraced, is_traced, namespace
-from .._core.problem.arrays import Timeline
+from .._engines.problem.arrays import Timeline
 from .._spec.clock import Clock
 
 # The order of rows on one tick. A forced jump sees the rates from before, and observations see the state after.

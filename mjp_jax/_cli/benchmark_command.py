@@ -3,7 +3,7 @@
 import argparse
 
 from .._benchmark import report
-from .._benchmark.sweep import Sweep
+from .._benchmark.sweep import ChainSweep
 from .._benchmark.workloads import WORKLOADS
 from .._files.results import BENCHMARK, Destination
 from .._interrupts import raise_if_interrupted, take_up
@@ -16,7 +16,7 @@ def run(options: argparse.Namespace) -> None:
     destination = Destination(options.out, options.overwrite)
     destination.check(BENCHMARK.files)
     print(f"{report.machine()}\n\n{report.HEADER}", flush=True)
-    sweep = Sweep(names, options.seconds, options.memory_limit * 2**30, options.max_chains, options.seed)
+    sweep = ChainSweep(names, options.seconds, options.memory_limit * 2**30, options.max_chains, options.seed)
     ending = []
     try:
         for point in sweep:

@@ -17,8 +17,8 @@ from .._api.fit import fit
 from .._api.sample import sample
 from .._files.saving import png
 from .._interrupts import uninterrupted
+from .._reports.tables import format_summary
 from .._results.posterior import Posterior, summarise
-from .._studies.outputs import format_summary
 from .._writing import check_writable, write_file
 from .ending import CutShort, cut_short
 

@@ -5,15 +5,15 @@ import math
 
 import pandas as pd
 
-from .._files.header import folded
 from .._files.results import PREDICTED, STUDY, Destination
-from .._studies import figures
+from .._files.tables.header import folded
+from .._reports.tables import format_summary
 from .._studies.api import fit_read_study, read_study
 from .._studies.fitted import FittedStudy
-from .._studies.multistate import MultiState
-from .._studies.options import Options
-from .._studies.outputs import format_summary
-from .._studies.predictions import Request, SubjectRequest, read_horizons
+from .._studies.model.definition import Options
+from .._studies.model.multistate import MultiState
+from .._studies.reports import figures
+from .._studies.reports.predictions import Prediction, SubjectPrediction, read_horizons
 from .._studies.results import Predictions, findings, study_files
 from .._studies.run import Settings
 from .ending import CutShort
@@ -38,11 +38,11 @@ def _check_predictions(options: argparse.Namespace, model: MultiState, settings:
             if getattr(options, name):
                 raise ValueError(f"--{name.replace('_', '-')} needs horizons; give --predict too, such as 5,10")
         return None
-    request = Request.read(
+    request = Prediction.read(
         model, options.predict, options.predict_at, options.predict_from, options.discount or 0, options.predict_reach
     )
     if options.predict_subject:
-        SubjectRequest.read(model, options.predict_subject, options.predict)
+        SubjectPrediction.read(model, options.predict_subject, options.predict)
     numbers = _NUMBERS_A_PAIR * model.scheme.links.size * len(request.horizons) * settings.chains * settings.draws
     settings.check_room(numbers, "the predictions", "give fewer horizons or draws")
     covariates, scenario = model.covariates, request.scenario

@@ -3,7 +3,7 @@
 import argparse
 import pathlib
 
-from .._files.dates import DATE_ORDERS, DAYS_IN
+from .._files.tables.dates import DATE_ORDERS, DAYS_IN
 
 
 def _repeatable(group: argparse._ArgumentGroup, flag: str, metavar: str, meaning: str) -> None:

@@ -11,9 +11,9 @@ import jax
 from .._files.ctbn.pyctbn import check_names
 from .._files.ctbn.reading import read_trajectories
 from .._files.ctbn.writing import csv_text, network_text
-from .._files.dates import DATE_ORDERS, DAYS_IN
 from .._files.results import LEARNING, Destination
 from .._files.saving import png
+from .._files.tables.dates import DATE_ORDERS, DAYS_IN
 from .._learning.learn import learn_ctbn
 from .._learning.result import LearnedCTBN
 from .._writing import Content

@@ -14,10 +14,10 @@ from collections.abc import Callable, Sequence
 import jax
 
 from .. import __version__
+from .._backend.cache import keep_compiled_code
+from .._backend.cores import available_cores
 from .._interrupts import heeding_interrupts
-from .._run.cores import available_cores
 from . import fit_options, learn_command, sbml_options
-from .cache import keep_compiled_code
 from .ending import CutShort
 
 

@@ -12,10 +12,10 @@ from .._files.results import SBML_FIT, SIMULATION, Destination
 from .._kinetics import outputs
 from .._kinetics.measurements import read_measurements
 from .._kinetics.simulation import simulate_amounts
-from .._kinetics.study import NOISES, Noise, Prior, Study
+from .._kinetics.study import NOISES, KineticStudy, Noise, Prior
 from .._methods.parameters.pmmh import PMMH
+from .._reports.tables import format_summary
 from .._sbml.read import read_sbml
-from .._studies.outputs import format_summary
 from .ending import CutShort, cut_short
 from .fit_command import _missing_codes
 
@@ -73,7 +73,7 @@ def _fit(options: argparse.Namespace) -> None:
     reading = {"encoding": options.encoding, "decimal": options.decimal, "sheet": options.sheet}
     missing = _missing_codes(options.missing, names)
     data = read_measurements(options.table, options.time, columns, options.subject, missing, **reading)
-    study = Study(sbml, _values(options.set), data, _items(options.estimate), priors, noises)
+    study = KineticStudy(sbml, _values(options.set), data, _items(options.estimate), priors, noises)
     at = study.times(options.until, options.steps)
 
     print(f"{options.model}: {sbml}\n{data.describe()}")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from . import cells, dates, labels
-from .header import folded
-from .missing import Missing, codes_by_column, describe_codes, find_missing
-from .table import Table, read_table
-from .totals import without_totals
+from .tables import cells, dates, labels
+from .tables.header import folded
+from .tables.missing import Missing, codes_by_column, describe_codes, find_missing
+from .tables.table import Table, read_table
+from .tables.totals import without_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ _WORDS: dict[str | int, dict[str, int]] = {
 _MOST_LEVELS = 20
 
 
-class Visits(NamedTuple):
+class VisitTable(NamedTuple):
     frame: pd.DataFrame  # a row that lacks its state has "" there
     table: Table
     left_out: list[int]  # the rows that lack a subject, a time or a state
@@ -147,7 +147,7 @@ def read(
     date_order: str | None = None,
     time_unit: str = "years",
     missing: Missing = None,
-) -> Visits:
+) -> VisitTable:
     """`names` are the columns of subject, time, state (or None) and covariates; `others` those of MARKER and the like.
 
     With `between_visits`, a row that lacks its state is kept if it changes a covariate.
@@ -244,7 +244,7 @@ def read(
             f"left out {_rows(int(repeated.sum()))} repeating another (the first is row {repeated.idxmax()})"
         )
         visits = visits.drop(repeated.index[repeated])
-    return Visits(visits.rename_axis("row"), table, kept.index[dropped].tolist(), levels)
+    return VisitTable(visits.rename_axis("row"), table, kept.index[dropped].tolist(), levels)
 
 
 def covariate_columns(visits: pd.DataFrame) -> list[str]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._files import cells, labels
-from .._files.missing import Missing, codes_by_column, describe_codes, find_missing
-from .._files.table import Table, read_table
-from .._files.totals import without_totals
+from .._files.tables import cells, labels
+from .._files.tables.missing import Missing, codes_by_column, describe_codes, find_missing
+from .._files.tables.table import Table, read_table
+from .._files.tables.totals import without_totals
 
 
 class Measurements(NamedTuple):

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._files.results import NOTES
 from .._files.saving import as_text, netcdf, png
+from .._reports.tables import summary_csv
 from .._results import export
 from .._results.posterior import Posterior, summarise
-from .._studies.figures import estimates, panels, traces
-from .._studies.outputs import summary_csv
+from .._studies.reports.figures import estimates, panels, traces
 from .._writing import Content
-from .study import Study
+from .study import KineticStudy
 
 _FORMAT_VERSION = 1
 _QUANTILES = (2.5, 50, 97.5)
@@ -80,7 +80,7 @@ def simulation_files(
     return {"runs.csv": _csv(table.reset_index())} | _band_files(bands, figure)
 
 
-def _posterior_bands(study: Study, posterior: Posterior, at: Float[np.ndarray, " time"]) -> list[pd.DataFrame]:
+def _posterior_bands(study: KineticStudy, posterior: Posterior, at: Float[np.ndarray, " time"]) -> list[pd.DataFrame]:
     """The measured ones first. `posterior` has the parameters on their own scale."""
     sbml, subjects = study.sbml, study.data.subjects
     counts = posterior.states.reshape(-1, len(subjects or [None]), len(at), len(sbml.species))
@@ -95,7 +95,7 @@ def _posterior_bands(study: Study, posterior: Posterior, at: Float[np.ndarray, "
     return [bands[key] for key in itertools.product(names, range(counts.shape[1]))]
 
 
-def _measured_figure(study: Study, bands: list[pd.DataFrame]) -> Figure:
+def _measured_figure(study: KineticStudy, bands: list[pd.DataFrame]) -> Figure:
     data = study.data
     shown = [band for band in bands if _varies(band) or band.species.iloc[0] in data.values]
     figure, axes = _band_panels(shown)
@@ -107,7 +107,7 @@ def _measured_figure(study: Study, bands: list[pd.DataFrame]) -> Figure:
 
 
 def fit_files(
-    study: Study, posterior: Posterior, at: Float[np.ndarray, " time"], interruption: str | None
+    study: KineticStudy, posterior: Posterior, at: Float[np.ndarray, " time"], interruption: str | None
 ) -> tuple[pd.DataFrame, dict[str, Content]]:
     """With the summary."""
     natural = {name: np.exp(np.asarray(posterior.params[name], float)) for name in study.priors}

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._api.simulate import simulate, try_simulate
-from .._run import capacity as sizing
 from .._sbml.network import SBML
 from .._spec.models import ReactionNetwork
+from .._tasks import capacity as sizing
 
 _MOST_LANES, _LEAST_CAPACITY = 256, 1024
 _BYTES_IN_A_PATH, _BYTES_IN_A_TABLE = 12, 32  # for each number, with the copies that are made of it

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._api.fit import fit
 from .._arrays import HostOrTraced
-from .._core import poisson
-from .._core.lanes import add_up
+from .._backend.lanes import add_up
+from .._numerics import poisson
 from .._results.posterior import Posterior
 from .._sbml.network import SBML, choices
 from .._spec.clock import longest_interval
@@ -42,7 +42,7 @@ def _sd_name(measured: str) -> str:
     return f"noise_sd[{measured}]"
 
 
-class Study:
+class KineticStudy:
     def __init__(
         self,
         sbml: SBML,

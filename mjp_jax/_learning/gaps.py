@@ -13,15 +13,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import float_bits, whole_number
+from .._backend.compiling import jitted
+from .._backend.cores import cores_for_threads
 from .._interrupts import heeding_interrupts, raise_if_interrupted
-from .._run.capacity import round_up, with_margin
-from .._run.compiling import jitted
-from .._run.cores import cores_for_threads
 from .._run.progress import progress_bar
 from .._spec.trajectories import UNSEEN, Trajectories
+from .._tasks.capacity import round_up, with_margin
 from .finding import Finding
 from .gamma import Gamma, crude_exit_rates
-from .gibbs import Chains, Draw, Gibbs
+from .gibbs import Gibbs, GraphDraw, NetworkChain
 from .graphs import Graphs
 
 MOST_CANDIDATE_RATES = 2**21
@@ -88,7 +88,7 @@ def _check_gaps(data: Trajectories, t_max: np.ndarray, run: Run) -> None:
             )
 
 
-def _with_capacity(chains: Chains, capacity: int) -> Chains:
+def _with_capacity(chains: NetworkChain, capacity: int) -> NetworkChain:
     """All jumps must fit. The last slot of a path is always padding."""
 
     def resized(leaf: np.ndarray) -> np.ndarray:
@@ -98,9 +98,9 @@ def _with_capacity(chains: Chains, capacity: int) -> Chains:
 
 
 def _chunk(
-    gibbs: Gibbs, keys: PRNGKeyArray, chains: Chains, first: Int[Array, ""], held_until: Int[Array, ""]
-) -> tuple[Chains, Draw, _Trouble]:
-    def sweep(chains: Chains, number: Int[Array, ""]) -> tuple[Chains, PyTree]:
+    gibbs: Gibbs, keys: PRNGKeyArray, chains: NetworkChain, first: Int[Array, ""], held_until: Int[Array, ""]
+) -> tuple[NetworkChain, GraphDraw, _Trouble]:
+    def sweep(chains: NetworkChain, number: Int[Array, ""]) -> tuple[NetworkChain, PyTree]:
         own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, number)
         chains, draw, info = gibbs.sweep(own_keys, chains, number < held_until)
         fault = info.fault.any() | ~jnp.isfinite(draw.chances).all()
@@ -111,7 +111,7 @@ def _chunk(
 
 
 class _Runner:
-    """Chains advance in blocks, which share compiled code and take turns on the cores."""
+    """NetworkChain advance in blocks, which share compiled code and take turns on the cores."""
 
     def __init__(self, key: PRNGKeyArray, gibbs: Gibbs, run: Run, rates: int) -> None:
         self.gibbs, self.run, self._rates = gibbs, run, rates
@@ -124,7 +124,7 @@ class _Runner:
         paths = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self._size, *leaf.shape)), gibbs.first_paths(path_key))
         graphs, keys = gibbs.dispersed_graphs(graph_key, run.chains), jax.random.split(sweep_key, run.chains)
         blocks = [slice(first, first + self._size) for first in range(0, run.chains, self._size)]
-        self._keys, self._blocks = [keys[own] for own in blocks], [Chains(paths, graphs[own]) for own in blocks]
+        self._keys, self._blocks = [keys[own] for own in blocks], [NetworkChain(paths, graphs[own]) for own in blocks]
         self._held_until = np.int32(run.warmup // _HELD_SHARE)
         longest = max(int(np.max(path.jumps)) for path in paths.values())
         exits = max(float(rates.mean()) for rates in crude_exit_rates(gibbs.data))
@@ -153,11 +153,11 @@ class _Runner:
         example = (self.gibbs, self._keys[0], self._blocks[0], np.int32(0), self._held_until)
         self._advance = self._chunk.lower(*example).compile()
 
-    def advance(self, first: int, spread: Callable) -> Draw:
+    def advance(self, first: int, spread: Callable) -> GraphDraw:
         """The draws [sweep, chain] of one chunk. After an overflow it is run again, larger, with the same keys."""
         wide = float_bits() == 64
 
-        def of_block(keys: PRNGKeyArray, block: Chains) -> tuple[Chains, Draw, _Trouble]:
+        def of_block(keys: PRNGKeyArray, block: NetworkChain) -> tuple[NetworkChain, GraphDraw, _Trouble]:
             with jax.enable_x64(wide):  # a thread does not inherit it
                 return jax.device_get(self._advance(self.gibbs, keys, block, np.int32(first), self._held_until))
 
@@ -189,7 +189,7 @@ def sample_parents(
         for first in range(0, total, _SWEEPS_IN_CHUNK):
             raise_if_interrupted()
             wanted = slice(max(run.warmup - first, 0), total - first)
-            draw = Draw(*(part[wanted].swapaxes(0, 1) for part in runner.advance(first, pool.map)))
+            draw = GraphDraw(*(part[wanted].swapaxes(0, 1) for part in runner.advance(first, pool.map)))
             summed += draw.chances.sum((0, 1), dtype=float)
             kept.append(draw._replace(chances=np.einsum("cdns,nsp->cdpn", draw.chances, has_parent)))
             bar.update(min(_SWEEPS_IN_CHUNK, total - first))

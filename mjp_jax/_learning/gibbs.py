@@ -23,12 +23,12 @@ from .graphs import Graphs
 from .path_tallies import by_set, sets_in_order, strides, tally_paths
 
 
-class Chains(NamedTuple):
+class NetworkChain(NamedTuple):
     paths: dict[str, Path]  # [chain, subject]
     chosen: Int[Array, "chain node"]  # each node's set of parents
 
 
-class Draw(NamedTuple):
+class GraphDraw(NamedTuple):
     """Nodes are padded to the most sets, settings and states that any has."""
 
     chosen: Int[Array, "*batch node"]
@@ -101,7 +101,7 @@ class Gibbs:
         own_rows = rows.at[first[:, None] + np.arange(self.settings.max())].get(mode="clip")
         return chosen, jax.nn.softmax(scores), own_rows
 
-    def _draw_model(self, key: PRNGKeyArray, draw: Draw) -> CTBN:
+    def _draw_model(self, key: PRNGKeyArray, draw: GraphDraw) -> CTBN:
         law = Gamma(*(part[:, None] for part in self._prior())).given(draw.tallies)
         # One call for rates and initial laws, since each takes seconds to compile.
         shapes, unravel = ravel_pytree((jnp.where(law.shape > 0, law.shape, 1), 1 + draw.first_states))
@@ -117,18 +117,22 @@ class Gibbs:
             parents[name] = [names[other] for other in choice.candidates]
         return CTBN(nodes, parents)
 
-    def sweep(self, keys: PRNGKeyArray, chains: Chains, held: Bool[Array, ""]) -> tuple[Chains, Draw, PathInfo]:
+    def sweep(
+        self, keys: PRNGKeyArray, chains: NetworkChain, held: Bool[Array, ""]
+    ) -> tuple[NetworkChain, GraphDraw, PathInfo]:
         """While `held`, each chain keeps its graph, and lets its paths and rates settle to it."""
 
-        def one_chain(key: PRNGKeyArray, old: Chains, tallies: list[Array]) -> tuple[Chains, Draw, PathInfo]:
+        def one_chain(
+            key: PRNGKeyArray, old: NetworkChain, tallies: list[Array]
+        ) -> tuple[NetworkChain, GraphDraw, PathInfo]:
             graph_key, model_key, path_key = jax.random.split(key, 3)
             first = jnp.stack([jnp.asarray(old.paths[name].states)[:, 0] for name in self.data.nodes])
             first_states = jax.nn.one_hot(first, max(self.sizes)).sum(1)
-            draw = Draw(*self._draw_graph(graph_key, tallies, old.chosen, held), first_states)
+            draw = GraphDraw(*self._draw_graph(graph_key, tallies, old.chosen, held), first_states)
             model = self._draw_model(model_key, draw)
             sampler = path_sampler(model, self.data.evidence, self.t_max, t_min=self.data.t_min, method=FFBS())
             state, info = sampler.step(path_key, PathState(old.paths, jnp.ones(len(self.t_max), bool)))
-            return Chains(state.position, draw.chosen), draw, info
+            return NetworkChain(state.position, draw.chosen), draw, info
 
         tallies = tally_paths([chains.paths[name] for name in self.data.nodes], self.sizes, self.choices)
         return jax.vmap(one_chain)(keys, chains, tallies)

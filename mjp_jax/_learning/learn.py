@@ -9,12 +9,12 @@ from jaxtyping import PRNGKeyArray
 
 from .._api.checks import root_stream
 from .._errors import ConvergenceWarning, warn_caller
-from .._files.cells import listing
 from .._files.ctbn.reading import read_trajectories
 from .._files.ctbn.simulated import Simulated
+from .._files.tables.cells import listing
 from .._results.verdict import find_trouble
-from .._run.capacity import DEFAULT_MEMORY_LIMIT
 from .._spec.trajectories import Trajectories
+from .._tasks.capacity import DEFAULT_MEMORY_LIMIT
 from .complete import enumerate_parents
 from .gamma import ByNode, make_priors
 from .gaps import ArcDraws, Run, sample_parents

@@ -21,7 +21,7 @@ def strides(parents: Parents, sizes: Sequence[int]) -> Int[np.ndarray, " node"]:
     return steps
 
 
-class _Walk(NamedTuple):
+class _Cursors(NamedTuple):
     slot: Int[Array, "node chain subject"]
     states: Int[Array, "node chain subject"]
     now: Int[Array, "chain subject"]
@@ -43,7 +43,7 @@ def tally_paths(
     def at(table: Int[Array, "node chain subject slots"], slot: Array) -> Array:
         return jnp.take_along_axis(table, slot[..., None], -1, mode="clip")[..., 0]
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(walk: _Cursors) -> _Cursors:
         upcoming = at(ticks, walk.slot + 1)
         stop = jnp.minimum(upcoming.min(0), end)
         jumps = upcoming == stop
@@ -51,9 +51,9 @@ def tally_paths(
         row = first_cell + size * (steps[:, :, None, None] * walk.states).sum(1, dtype=jnp.int32)
         duration = (clock.to_elapsed(stop) - clock.to_elapsed(walk.now)).astype(walk.cells.dtype)
         cells = walk.cells.at[row + walk.states].add(duration).at[row + states].add(jumps.astype(duration.dtype))
-        return _Walk(walk.slot + jumps, states, stop, cells)
+        return _Cursors(walk.slot + jumps, states, stop, cells)
 
-    start = _Walk(jnp.zeros(ticks.shape[:-1], jnp.int32), visits[..., 0], 0 * end, jnp.zeros(chains * edges[-1]))
+    start = _Cursors(jnp.zeros(ticks.shape[:-1], jnp.int32), visits[..., 0], 0 * end, jnp.zeros(chains * edges[-1]))
     cells = lax.while_loop(lambda walk: (walk.now < end).any(), advance, start).cells.reshape(chains, -1)
     return [own.reshape(chains, -1, n, n) for own, n in zip(jnp.split(cells, edges[1:-1], 1), sizes, strict=True)]
 

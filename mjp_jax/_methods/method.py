@@ -8,10 +8,10 @@ from typing import Self
 import equinox as eqx
 
 from .._build.layout import Layout
-from .._run.sampler import Sampler
 from .._run.store import Choices
-from .._run.task import Task
 from .._spec.virtual import VirtualJumps
+from .._tasks.sampler import Sampler
+from .._tasks.task import Task
 from .target import Target
 
 VirtualChoice = VirtualJumps | Mapping[str, VirtualJumps] | None

@@ -10,14 +10,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._arrays import Times
+from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.graph import blaming
 from .._build.layout import Layout, make_layout
 from .._build.tracing import Program, explaining, result_shape, trace
-from .._core.problem.arrays import Problem
-from .._core.rng import Stream
-from .._core.status import Fault, decode
+from .._engines.problem.arrays import Problem
+from .._engines.status import Fault, decode
 from .._run.fingerprint import Fingerprint, digest, probe
 from .._spec.evidence import AnyEvidence
 from .._spec.models import Model

@@ -1,224 +1,151 @@
-"""Runs a kernel in chunks of sweeps. A chunk that overflows is run again, larger, from the same state."""
+"""What `sample` and `fit` have in common: the schedule of warm-up and draws, checkpoints, Ctrl-C and the result."""
 
-import abc
 import functools
-import time
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Int, PyTree
 
-from .._core.lanes import shared_any, with_row
-from .._core.problem.paths import Paths
-from .._core.status import Capacity, Fault, Status
-from .._results.description import Columns, Structures, is_path_column, to_columns
-from . import capacity as sizing
-from . import devices
-from .compiling import jitted
-from .devices import Blocks
-from .starts import resized
-
-_CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their turn
-_CHUNK_BYTES, _MOST_SWEEPS, _FIRST_SWEEPS = 2**22, 256, 2
-
-Capacities = tuple[Capacity, ...]  # by batch of subjects
-Record = dict[str, PyTree]
+from .._arrays import float_bits
+from .._backend import devices
+from .._errors import warn_caller
+from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
+from .._results.description import Description
+from .._results.posterior import Posterior, assemble
+from .._spec.models import MJP
+from .._tasks.convergence import warn_if_stuck
+from .._tasks.sampler import Sampler
+from .._tasks.task import Task
+from .compiled import CompiledChains
+from .fingerprint import Fingerprint, describe_problem, digest, probe
+from .progress import progress_bar
+from .store import Choices, FolderStore, MemoryStore, Snapshot, Store
 
 
-class Carry(NamedTuple):
-    """One block's state: paths by batch, and whatever else the kernel keeps."""
-
-    paths: tuple[Paths, ...]
-    extra: PyTree = None
-
-
-class Kernel(eqx.Module):
-    brief: bool = eqx.field(static=True, default=False, kw_only=True)  # a usual run takes less time than compiling it
-
-    @abc.abstractmethod
-    def step(
-        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
-    ) -> tuple[Carry, list[Status]]: ...
-
-    @abc.abstractmethod
-    def record(self, carry: Carry) -> Record:
-        """Arrays [chain, ...]."""
-
-    def sweep(
-        self, carry: Carry, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
-    ) -> tuple[Carry, list[Status], Record]:
-        carry, statuses = self.step(carry, chains, iteration, capacities)
-        return carry, statuses, self.record(carry)
-
-
-def _advance_block(shared: tuple, block: tuple) -> tuple[Carry, list[Status], Record]:
-    kernel, first, count, capacities, chunk_bytes = shared
-    carry, chains = block
-    shapes = eqx.filter_eval_shape(type(kernel).record, kernel, carry)
-    draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    room = int(np.clip(chunk_bytes // draw_bytes, 1, _MOST_SWEEPS))
-
-    def unfinished(loop: tuple) -> Array:
-        done, _, statuses, _ = loop
-        troubled = [
-            status.overflows(capacity) | (status.fault > 0)
-            for status, capacity in zip(statuses, capacities, strict=True)
-        ]
-        return (done < jnp.minimum(count, room)) & ~shared_any(jnp.stack(troubled))
-
-    def sweep(loop: tuple) -> tuple:
-        done, carry, _, records = loop
-        carry, statuses, record = kernel.sweep(carry, chains, first + done, capacities)
-        return done + 1, carry, statuses, jax.tree.map(lambda rows, row: with_row(rows, done, row), records, record)
-
-    records = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    return lax.while_loop(unfinished, sweep, (jnp.int32(0), carry, [Status.of()] * len(capacities), records))[1:]
-
-
-def _advance(
-    kernel: Kernel, carry: Carry, chains: Array, first: Array, count: Array, capacities: Capacities, group: int
-) -> tuple[Carry, list[Status], Record]:
-    """Up to `count` sweeps, or as many as the records have room for. Only a change of shapes compiles it again."""
-    shared = (kernel, first, count, capacities, _CHUNK_BYTES * jax.device_count() // len(chains))
-    return devices.map_blocks(_advance_block, shared, (carry, chains), group)
-
-
-advance = jitted(_advance, brief=False)
-
-
-class Chains:
-    """The state of all chains on the devices, and the means to advance it."""
-
+class Job:
     def __init__(
-        self,
-        kernel: Kernel,
-        carry: Carry,
-        blocks: Blocks,
-        capacities: Capacities,
-        check_memory: Callable[[Capacities], int],
-        on_fault: Callable[[int], None],
-        reserve: Kernel | None = None,
+        self, task: Task, set_up: Callable[[Choices | None], Sampler], identify: Callable[[], Fingerprint]
     ) -> None:
-        """`carry` is in NumPy, with one leading entry for each block. `check_memory` says how many threads fit.
+        """`set_up` is given the choices of the run that is resumed. `identify` gives what else tells runs apart."""
+        self._task, self._set_up, self._identify = task, set_up, identify
+        self.layout, self.settings = task.layout, task.settings
 
-        At the first fault, a `reserve` runs the chunk again and takes over.
-        """
-        self.blocks, self.capacities, self._reserve = blocks, capacities, reserve
-        self._check_memory, self._on_fault = check_memory, on_fault
-        self._kernel, self._numbers = devices.replicate(kernel), blocks.deal(blocks.chain_numbers().astype(np.int32))
-        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(kernel) if eqx.is_array(leaf))
-        self._signatures = [
-            (type(kernel), shapes, blocks.chains, blocks.size, batch) for batch in range(len(capacities))
-        ]
-        self._sweeps = _FIRST_SWEEPS
-        self._structures: Structures = {}
-        self._compiled: Callable | None = None
-        self._resize(carry, tuple(map(sizing.reuse, self._signatures, capacities)))
-
-    def _resize(self, carry: Carry, capacities: Capacities) -> None:
-        capacities = tuple(
-            sizing.grow(capacity, int(paths.jumps.max()), 0)
-            for capacity, paths in zip(capacities, carry.paths, strict=True)
-        )
-        self._at_once, self._compiled = self._check_memory(capacities), None
-        for signature, new, old in zip(self._signatures, capacities, self.capacities, strict=True):
-            sizing.remember(signature, new, old)
-        self.capacities = capacities
-        self.put(
-            carry._replace(
-                paths=tuple(
-                    resized(paths, capacity.jumps) for paths, capacity in zip(carry.paths, capacities, strict=True)
-                )
-            )
+    @functools.cached_property
+    def _fingerprint(self) -> Fingerprint:
+        settings, statistic = self.settings, self._task.recorder.statistic
+        plain = {name: getattr(settings, name) for name in ("chains", "draws", "warmup", "paths_every")}
+        plain |= {"key": digest(self._task.stream), "at": digest(self._task.points), "precision": float_bits()}
+        return (
+            plain
+            | self._identify()
+            | describe_problem(self.layout)
+            | {"statistic": ["", probe(statistic and statistic(*statistic.example(int(self.layout.end.max()))))]}
         )
 
-    def use(self, kernel: Kernel) -> None:
-        self._kernel, self._compiled = devices.replicate(kernel), None
-
-    def put(self, carry: Carry) -> None:
-        self._carry = self.blocks.deal(carry)
-
-    def get(self) -> Carry:
-        return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.collect(self._carry))
-
-    def structures(self) -> Structures:
-        """The pytree definition of each field of a record."""
-        return self._structures or self._structures_of(
-            eqx.filter_eval_shape(
-                type(self._kernel).record, self._kernel, jax.tree.map(lambda leaf: leaf[0], self.get())
-            )
+    def _description(self, sampler: Sampler) -> Description:
+        layout, labels = self.layout, self.layout.subjects.labels
+        subject, times = self._task.points
+        return Description(
+            layout.graph,
+            layout.clock,
+            None if labels is None else labels.values.tolist(),
+            layout.subjects.t_min.tolist(),
+            layout.subjects.t_max.tolist(),
+            layout.end.tolist(),
+            [batch.tolist() for batch in self._task.batches],
+            times.tolist(),
+            subject.tolist(),
+            self.settings.paths_every,
+            sampler.name(),
+            tuple(node.state_names if isinstance(node, MJP) else node.species for node in layout.models),
         )
 
-    @staticmethod
-    def _structures_of(records: Record) -> Structures:
-        return {field: jax.tree.structure(tree) for field, tree in records.items()}
+    def _check_room_for_draws(self) -> None:
+        layout, settings = self.layout, self.settings
+        by_subject = sum(1 + space.states for space in layout.graph.spaces)
+        if settings.paths_every:
+            by_subject += (
+                2
+                * (1 + layout.graph.width)
+                * (layout.typical_rates * layout.duration + 2).max()
+                * layout.nodes
+                / settings.paths_every
+            )
+        elements = len(layout.subjects) * by_subject + self._task.points[1].size * layout.nodes * layout.graph.width
+        needed = 4 * elements * settings.chains * settings.draws
+        if needed > settings.memory_limit:
+            raise ValueError(
+                f"the draws would need about {needed / 2**30:.3g} GiB of memory, over the limit of "
+                f"{settings.memory_limit / 2**30:.3g} GiB; "
+                "keep fewer draws or times, pass a checkpoint folder to keep them on disk, or raise memory_limit (in "
+                "bytes)"
+            )
 
-    def _run(self, first: int, count: int) -> list[tuple[Carry, list[Status], Record]]:
-        """A chunk of every thread's share."""
-        span = np.array(first, np.int32), np.array(count, np.int32)
-        calls = [
-            (self._kernel, carry, numbers, *span, self.capacities, self.blocks.group)
-            for carry, numbers in zip(self._carry, self._numbers, strict=True)
-        ]
-        function = jitted(_advance, brief=True) if self._kernel.brief else advance
-        if self._at_once > 1 and self._compiled is None:
-            # Here it is compiled once for all threads, and under the caller's JAX settings.
-            self._compiled = cast(jax.stages.Wrapped, function).lower(*calls[0]).compile()
-        return devices.in_threads(self._compiled or function, calls, self._at_once)
+    @heeding_interrupts()
+    def run(self) -> Posterior:
+        settings = self.settings
+        if settings.checkpoint is None:
+            self._check_room_for_draws()
+            sampler = self._set_up(None)
+            return self._finish(sampler, sampler.begin(None), MemoryStore(settings.draws), 0)
+        store = FolderStore(settings.checkpoint, settings.memory_limit, writes=jax.process_index() == 0)
+        store.lock()
+        try:
+            fingerprint = self._fingerprint
+            store.check(fingerprint)
+            snapshot = store.snapshot()
+            devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
+            sampler = self._set_up(None if snapshot is None else snapshot.choices)
+            chains = sampler.begin(snapshot)
+            if snapshot is None:
+                store.begin(fingerprint, self._description(sampler))
+            return self._finish(sampler, chains, store, 0 if snapshot is None else snapshot.iteration)
+        finally:
+            store.unlock()
 
-    def advance(self, first: int, most: int) -> tuple[int, Sequence[Record], Callable[[], None]]:
-        """Runs up to `most` sweeps. Returns how many, their records by thread, and a call that adopts the new state."""
-        count = min(most, self._sweeps)
-        while True:
-            began = time.perf_counter()
-            carry, by_thread, records = zip(*self._run(first, count), strict=True)
-            statuses = jax.tree.map(np.max, devices.collect(by_thread))
-            grown = tuple(
-                sizing.grow(capacity, int(s.jumps), int(s.pieces))
-                for capacity, s in zip(self.capacities, statuses, strict=True)
-            )
-            fault = max(int(status.fault) for status in statuses)
-            # An overflow can cause a fault. But more room for jumps would only let an explosion run again.
-            exploded = fault == Fault.EXPLOSION.word and all(
-                new.pieces == old.pieces for new, old in zip(grown, self.capacities, strict=True)
-            )
-            if grown != self.capacities and not exploded:
-                del carry, records
-                self._resize(self.get(), grown)
-            elif fault and self._reserve is not None:
-                self.use(self._reserve)
-                self._reserve = None
-            else:
-                break
-        self._on_fault(fault)
-        self._structures = self._structures_of(records[0])
-        count = min(count, jax.tree.leaves(records)[0].shape[1])
-        seconds = devices.agree_on_maximum(time.perf_counter() - began)
-        self._sweeps = int(np.clip(_CHUNK_SECONDS * count / seconds, 1, 32 * max(count, self._sweeps // 32)))
-        return count, records, functools.partial(setattr, self, "_carry", carry)
-
-    def columns(self, records: Sequence[Record], count: int, first_draw: int, paths_every: int | None) -> Columns:
-        """Draws [draw, chain, ...] on the host. Paths are thinned, and cut to the longest."""
-        columns = {}
-        for name, by_block in to_columns(devices.collect(records)).items():
-            kept = (
-                by_block[:, -first_draw % paths_every : count : paths_every]
-                if paths_every and is_path_column(name)
-                else by_block[:, :count]
-            )
-            columns[name] = np.swapaxes(kept, 0, 1).reshape(kept.shape[1], len(kept) * kept.shape[2], *kept.shape[3:])[
-                :, : self.blocks.chains
-            ]
-        for batch in range(len(self.capacities) if paths_every else 0):
-            ticks = columns[f"ticks{batch}",]
-            slots = 1 + int((ticks != np.iinfo(ticks.dtype).max).sum(-1).max(initial=1))
-            columns[f"ticks{batch}",], columns[f"visits{batch}",] = (
-                ticks[..., :slots],
-                columns[f"visits{batch}",][..., :slots, :],
-            )
-        return columns
+    def _finish(self, sampler: Sampler, chains: CompiledChains, store: Store, iteration: int) -> Posterior:
+        settings = self.settings
+        total, pauses = settings.warmup + settings.draws, sampler.pauses()
+        anchor, anchored_at = None, total
+        skipped = settings.warmup if sampler.independent else 0
+        iteration = max(iteration, skipped)
+        shown = settings.progress if jax.process_index() == 0 else False
+        bar = progress_bar(shown, iteration - skipped, total - skipped)
+        try:
+            while iteration < total:
+                raise_if_interrupted()
+                if anchor is None and iteration >= settings.warmup and not sampler.independent:
+                    anchor, anchored_at = chains.get().paths, iteration
+                bar.set_description_str("warm-up" if iteration < settings.warmup else "sampling", refresh=False)
+                stop = min(pause for pause in (*pauses, settings.warmup, total) if pause > iteration)
+                count, records, adopt = chains.advance(iteration - skipped, stop - iteration)
+                with uninterrupted():
+                    adopt()
+                    if iteration >= settings.warmup:
+                        store.add(chains.columns(records, count, store.draws, settings.paths_every), count)
+                    iteration += count
+                    if iteration in pauses:
+                        sampler.adapt(iteration, chains)
+                        if isinstance(store, FolderStore):
+                            store.begin(
+                                self._fingerprint, self._description(sampler)
+                            )  # the method's name may have changed
+                    if isinstance(store, FolderStore):
+                        sizes = {"block": chains.blocks.size, "group": chains.blocks.group}
+                        choices = sampler.choices() | sizes | {"capacities": chains.capacities}
+                        store.commit(Snapshot.of(iteration, chains.get(), choices))
+                del records, adopt
+                bar.update(count)
+        except KeyboardInterrupt:
+            if store.durable or store.draws == 0:
+                raise
+            take_up()
+            warn_caller(interruption(store.draws, settings.draws))
+        finally:
+            bar.close()
+        devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
+        posterior = assemble(self._description(sampler), store.columns(), chains.structures())
+        carry = chains.get()
+        if anchor is not None:
+            warn_if_stuck(self.layout, self._task.batches, anchor, carry.paths, iteration - anchored_at, sampler.remedy)
+        sampler.warn(posterior, carry)
+        return posterior

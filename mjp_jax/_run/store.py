@@ -20,8 +20,8 @@ from jaxtyping import PyTree
 
 from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
+from .._tasks.capacity import DEFAULT_MEMORY_LIMIT
 from .._writing import PARTIAL, Content, check_writable, write_file
-from .capacity import DEFAULT_MEMORY_LIMIT
 from .fingerprint import Fingerprint, first_difference
 
 FORMAT_VERSION = 1

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._arrays import HostOrTraced, float_bits, namespace
-from .._core.problem.arrays import Ruler
+from .._engines.problem.arrays import Ruler
 
 LEAST_TICKS_IN_GAP = 2**12
 _MOST_STRETCHED_GAPS = 2**17

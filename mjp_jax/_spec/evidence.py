@@ -27,7 +27,7 @@ from .._arrays import (
     is_traced,
     namespace,
 )
-from .._core.lanes import safe_log
+from .._numerics.weights import safe_log
 from .cohort import Cohort, Labels, SubjectLabels, subject_labels
 from .models import Names, check_counts, check_states
 

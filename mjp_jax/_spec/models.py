@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import HostOrTraced, Numbers, as_array, as_floats, as_integers, describe_first, is_traced
-from .._core import poisson
+from .._numerics import poisson
 from .modulation import Modulation, Piecewise, Smooth
 
 # Generous enough for rates and probabilities that were computed in float32.

@@ -20,7 +20,7 @@ from .._arrays import (
     namespace,
     whole_number,
 )
-from .._core.problem.paths import never
+from .._engines.problem.paths import never
 from .clock import Clock
 from .models import Names, check_counts, check_states
 

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import warn_caller
-from .._files.missing import Missing
+from .._files.tables.missing import Missing
 from .._interrupts import interruption
 from .._results.verdict import find_trouble
-from .._run.capacity import DEFAULT_MEMORY_LIMIT
-from .._run.convergence import warn
+from .._tasks.capacity import DEFAULT_MEMORY_LIMIT
+from .._tasks.convergence import warn
 from . import run, saving
 from .fitted import FittedStudy
-from .identification import unidentified
-from .options import Listed, Options, Repeated
+from .model.definition import Listed, Options, Repeated
+from .reports.identification import unidentified
 from .study import Study
 
 if TYPE_CHECKING:

@@ -18,13 +18,13 @@ from .._fonts import choose_fonts
 from .._interrupts import heeding_interrupts
 from .._spec.cohort import Cohort
 from .._spec.models import MJP
-from . import predictions, quantities
-from .multistate import Params
-from .notes import held_covariates
-from .options import Listed, Repeated, items, listed, number
-from .prevalence import prevalence
+from .model.definition import Listed, Repeated, items, listed, number
+from .model.multistate import Params
+from .model.notes import held_covariates
+from .reports import predictions, quantities
+from .reports.prevalence import prevalence
+from .reports.smoothing import mean_probabilities, some_draws
 from .run import Draws
-from .smoothing import mean_probabilities, some_draws
 from .study import Study
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ class FittedStudy:
         laws = {f"p[{state}]": column for state, column in zip(self.states, self._smoothed.T, strict=True)}
         return table.rename(columns={"state": "observed"}).assign(**laws)
 
-    def _answer(self, request: predictions.Request | predictions.SubjectRequest) -> quantities.Quantities:
+    def _answer(self, request: predictions.Prediction | predictions.SubjectPrediction) -> quantities.Quantities:
         if notes := held_covariates(self._model):
             warn_caller("; ".join(notes))
         return request.answer(self._model, self._positions)
@@ -134,7 +134,7 @@ class FittedStudy:
             discount: a rate r, by which time t after the start counts exp(-r t).
             reach: groups of states, such as ["3,4"], for more rows of `reached` and `time_until`.
         """
-        request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
+        request = predictions.Prediction.read(self._model, horizons, covariates, start, discount, reach)
         return quantities.summary_of(quantities.scalars(self._answer(request)), _ROUNDING)
 
     def predict_draws(
@@ -147,15 +147,15 @@ class FittedStudy:
         reach: Repeated = None,
     ) -> xr.Dataset:
         """The draws behind `predict`, for the interval of a difference or of any other function of predictions."""
-        from .groups import as_dataset
+        from .reports.groups import as_dataset
 
-        request = predictions.Request.read(self._model, horizons, covariates, start, discount, reach)
+        request = predictions.Prediction.read(self._model, horizons, covariates, start, discount, reach)
         draws = as_dataset(self._answer(request))
         return draws.assign_coords(horizon=list(request.horizons.values()))
 
     def predict_subject(self, subjects: Listed, horizons: Listed) -> pd.DataFrame:
         """Where one or more subjects will be, given all their rows, at horizons after their last visits."""
-        request = predictions.SubjectRequest.read(self._model, subjects, horizons)
+        request = predictions.SubjectPrediction.read(self._model, subjects, horizons)
         return quantities.summary_of(quantities.scalars(self._answer(request)), _ROUNDING)
 
     def prevalence(self, times: Listed = None) -> pd.DataFrame:
@@ -187,7 +187,7 @@ class FittedStudy:
         ax: Axes | None = None,
     ) -> Axes:
         """The chance of not yet being in a state that is never left, from `state`: by default the commonest first."""
-        from . import figures
+        from .reports import figures
 
         if not (absorbing := self._model.scheme.is_absorbing).any():
             raise ValueError("every state can be left, so there is no survival curve; use plot_states")
@@ -204,14 +204,14 @@ class FittedStudy:
         ax: Axes | None = None,
     ) -> Axes:
         """The probabilities of the states over time, stacked. The arguments are those of `plot_survival`."""
-        from . import figures
+        from .reports import figures
 
         times, laws, title = self._curves(horizon, state, covariates, start)
         return plot._with_fonts(figures.stacked(plot._axes(ax), times, laws.mean(1), self.states, title))
 
     def plot_subject(self, subject: Hashable, horizon: float = 0.0, *, ax: Axes | None = None) -> Axes:
         """One subject's state probabilities, stacked, from the first visit to `horizon` after the last."""
-        from . import figures
+        from .reports import figures
 
         own, ahead = predictions.find_subject(self._model, subject), number(horizon, "horizon", least=0)
         return plot._with_fonts(figures.subject(plot._axes(ax), self._model, self._positions, own, ahead))
@@ -220,13 +220,13 @@ class FittedStudy:
         """Observed against expected prevalence, with a panel for each state."""
         import matplotlib.pyplot as plt
 
-        from . import figures
+        from .reports import figures
 
         choose_fonts(figure := figures.prevalence(self.prevalence(times), plt.figure()))
         return figure
 
     def _groups(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
-        from .groups import study_groups
+        from .reports.groups import study_groups
 
         return study_groups(self._study, self._draws, self._estimates(), self.unidentified, log_likelihood)
 

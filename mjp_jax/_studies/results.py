@@ -7,13 +7,14 @@ from typing import IO, TYPE_CHECKING, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .._files.cells import by_value
 from .._files.results import NOTES
 from .._files.saving import as_text, netcdf, png
+from .._files.tables.cells import by_value
+from .._reports.tables import summary_csv
 from .._writing import Content
-from . import figures, saving
-from .outputs import summary_csv
-from .quantities import scalars
+from . import saving
+from .reports import figures
+from .reports.quantities import scalars
 
 if TYPE_CHECKING:
     from .fitted import FittedStudy

@@ -15,22 +15,22 @@ from .._api.fit import fit
 from .._build.layout import make_layout
 from .._errors import warn_caller
 from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
+from .._mcmc import chains
+from .._mcmc.approximation import Mixture, SkewedNormal
+from .._mcmc.modes import find_modes
 from .._results.description import Columns, Description
 from .._run.fingerprint import Fingerprint, digest
 from .._run.progress import progress_bar
 from .._run.store import FolderStore, MemoryStore, Snapshot, Store
 from .._spec.models import MJP
-from .multistate import MultiState
-from .sampling import chains
-from .sampling.modes import find_modes
-from .sampling.shape import Proposal, Shape
+from .model.multistate import MultiState
 from .study import Study
 
 _CHUNK_SECONDS = 1.5
 _FUNCTION = "fit_study"
 _RANDOM_STARTS = 5
 _COPIES = 6  # of the draws, or of a step's matrix, that are in memory at once
-_BLANK = Proposal._make([Shape._make([0] * len(Shape._fields)), 0])
+_BLANK = Mixture._make([SkewedNormal._make([0] * len(SkewedNormal._fields)), 0])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._files.cells import coded, distinct
-from .multistate import MultiState
-from .options import Options
+from .._files.tables.cells import coded, distinct
+from .model.definition import Options
+from .model.multistate import MultiState
+from .model.scheme import Scheme
 from .run import Draws
-from .scheme import Scheme
 from .study import Study
 
 FILE = "study.npz"

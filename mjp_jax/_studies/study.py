@@ -15,19 +15,19 @@ from jaxtyping import Array, Float
 from .._arrays import HostOrTraced
 from .._build.graph import blaming
 from .._files import visits as reader
-from .._files.labels import label
+from .._files.tables.labels import label
+from .._mcmc.density import Density
 from .._spec.cohort import Cohort
 from .._spec.models import MJP
-from . import process
-from .feasibility import check_table
-from .likelihood import log_terms
-from .multistate import MultiState, Params
-from .notes import study_notes
-from .options import Options
-from .sampling.kernels import Density
-from .scheme import Scheme
-from .symmetry import Symmetry
-from .timeline import Arrays, Timeline
+from .model import process
+from .model.definition import Options
+from .model.feasibility import check_table
+from .model.likelihood import log_terms
+from .model.multistate import MultiState, Params
+from .model.notes import study_notes
+from .model.scheme import Scheme
+from .model.steps import Arrays, StudySteps
+from .model.symmetry import Symmetry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,8 +113,8 @@ class Study:
         return symmetry.ordered(position) if self.model.priors.given else position
 
     @functools.cached_property
-    def timeline(self) -> Timeline:
-        return Timeline(self.model, self.model.points, self.model.weights)
+    def timeline(self) -> StudySteps:
+        return StudySteps(self.model, self.model.points, self.model.weights)
 
     @functools.cached_property
     def _log_likelihood(self) -> Any:

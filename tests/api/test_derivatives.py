@@ -8,7 +8,7 @@ from helpers import assert_full_precision
 from reference import Joint, generator, indicator, solve
 
 import mjp_jax as mjp
-from mjp_jax._core.joint import exponential
+from mjp_jax._numerics import exponential
 
 pytestmark = pytest.mark.usefixtures("float64")
 

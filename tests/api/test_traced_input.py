@@ -10,7 +10,7 @@ from jump_cases import reported
 import mjp_jax as mjp
 from mjp_jax._build.bind import bind
 from mjp_jax._build.layout import make_layout
-from mjp_jax._core.status import Fault, decode
+from mjp_jax._engines.status import Fault, decode
 
 RATES = np.array([[0, 2.0], [0.5, 0]])
 FLIP, UP = mjp.MJP(RATES, 0), [(0, 1)]

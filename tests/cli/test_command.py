@@ -16,10 +16,11 @@ from scipy import stats
 from study_tools import histories, read_study
 
 import mjp_jax as mjp
-from mjp_jax._cli.cache import keep_compiled_code
+from mjp_jax._backend.cache import keep_compiled_code
 from mjp_jax._cli.main import main
 from mjp_jax._files.results import STUDY
-from mjp_jax._studies import outputs, results, run
+from mjp_jax._reports import tables as outputs
+from mjp_jax._studies import results, run
 
 COLUMNS = ["--subject", "id", "--time", "t", "--state", "s"]
 

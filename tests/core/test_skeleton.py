@@ -11,16 +11,17 @@ from helpers import FALSE_ALARM
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from mjp_jax._backend.elementary import decay, exponential
+from mjp_jax._backend.platform import whole_blocks
+from mjp_jax._backend.rng import Stream, _to_uniform
 from mjp_jax._build.tables.alias import build_categorical
-from mjp_jax._core.categorical import chance_bits
-from mjp_jax._core.lanes import choose, decay, exponential, pick
-from mjp_jax._core.platform import whole_blocks
-from mjp_jax._core.rng import Stream, _to_uniform
-from mjp_jax._core.sweep.ffbs import ffbs
-from mjp_jax._core.sweep.log_filter import ffbs_in_logarithms
-from mjp_jax._core.sweep.particle_gibbs import independent_smc, particle_gibbs
-from mjp_jax._core.sweep.state_space import Workspace
-from mjp_jax._core.sweep.vectors import StateByState
+from mjp_jax._engines.sweep.ffbs import ffbs
+from mjp_jax._engines.sweep.log_filter import ffbs_in_logarithms
+from mjp_jax._engines.sweep.particle_gibbs import independent_smc, particle_gibbs
+from mjp_jax._engines.sweep.state_space import Workspace
+from mjp_jax._engines.sweep.vectors import StateByState
+from mjp_jax._numerics.categorical import chance_bits
+from mjp_jax._numerics.weights import choose, pick
 
 LANES = 200_000
 RANDOM = np.random.default_rng(0)
@@ -128,7 +129,7 @@ def test_updates_keep_the_enumerated_law(sampler):
 
 def test_false_skeletons_are_drawn_again(monkeypatch):
     # With so high a floor, about half of the first draws begin in one.
-    monkeypatch.setattr("mjp_jax._core.sweep.ffbs._floor", lambda: 0.01)
+    monkeypatch.setattr("mjp_jax._engines.sweep.ffbs._floor", lambda: 0.01)
     stream = Stream(jnp.arange(LANES, dtype=jnp.uint32), jnp.zeros(LANES, jnp.uint32))
     drawn = np.asarray(jax.jit(lambda stream: ffbs(TableModel(None), stream)[0][:5, 0])(stream))
     assert_counts_follow(np.bincount(np.ravel_multi_index(drawn, (3,) * 5), minlength=3**5), exact_law())

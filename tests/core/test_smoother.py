@@ -5,7 +5,7 @@ import numpy as np
 from helpers import assert_mean
 from scipy import linalg
 
-from mjp_jax._core.filter.smoother import Move, Quadratic, integrate, smooth
+from mjp_jax._engines.filter.smoother import Move, Quadratic, integrate, smooth
 
 
 def test_stiff_linear_noise_is_integrated():

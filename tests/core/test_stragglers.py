@@ -7,13 +7,13 @@ import pytest
 from helpers import KEY
 
 import mjp_jax as mjp
+from mjp_jax._backend.rng import Stream
 from mjp_jax._build.bind import bind
 from mjp_jax._build.layout import make_layout
-from mjp_jax._core.filter import stragglers
-from mjp_jax._core.filter.particle_filter import Filter, run_filter
-from mjp_jax._core.filter.proposal import Proposal
-from mjp_jax._core.rng import Stream
-from mjp_jax._run.starts import lanes_for
+from mjp_jax._engines.filter import stragglers
+from mjp_jax._engines.filter.particle_filter import Filter, run_filter
+from mjp_jax._engines.filter.proposal import Proposal
+from mjp_jax._tasks.starts import lanes_for
 
 
 def test_stragglers_go_back_where_they_were():

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import mjp_jax as mjp
-from mjp_jax._files import dates, frames, source
-from mjp_jax._files.table import read_table
+from mjp_jax._files.tables import dates, frames, source
+from mjp_jax._files.tables.table import read_table
 
 FRAME = pd.DataFrame(
     {

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mjp_jax as mjp
-from mjp_jax._files import delimited
+from mjp_jax._files.tables import delimited
 from mjp_jax._kinetics.measurements import read_measurements
 
 

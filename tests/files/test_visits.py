@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mjp_jax as mjp
-from mjp_jax._files import source
+from mjp_jax._files.tables import source
 
 CLEAN = "id,visit time,état,dose\n1,0,sain,1.5\n1,1.25,très mal,2\n2,0.5,sain,0.25\n10,0,sain,1\n10,2.75,décédé,1\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -14,7 +14,7 @@ from scipy import stats
 import mjp_jax as mjp
 from mjp_jax._build.joint.routes import Routes
 from mjp_jax._build.joint.series import ListedSeries, ProductSeries
-from mjp_jax._core.joint.product import cross_stage
+from mjp_jax._engines.joint.product import cross_stage
 
 ROUTES = {"listed": ListedSeries, "product": ProductSeries, "dense": None}
 FLIP = np.array([[0, 1.0], [2.0, 0]])

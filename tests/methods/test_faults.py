@@ -10,9 +10,9 @@ from helpers import KEY, assert_mean
 from jax.scipy.stats import norm, poisson
 
 import mjp_jax as mjp
-from mjp_jax._core.filter import particle_filter
-from mjp_jax._core.filter.observe import observe
-from mjp_jax._run.starts import Starter
+from mjp_jax._engines.filter import particle_filter
+from mjp_jax._engines.filter.observe import observe
+from mjp_jax._tasks.starts import Starter
 
 FLIP = np.array([[0, 1.0], [1.0, 0]])
 VISITS = mjp.Exact([1.0, 2.0], [1, 0])
@@ -136,7 +136,7 @@ def test_chains_that_start_apart_reveal_a_second_mode(method):
 @pytest.mark.ci
 @pytest.mark.parametrize("example", [mjp.examples.chain(3, 10, 5), mjp.examples.eyam()], ids=["finite", "counts"])
 def test_the_search_s_first_paths_differ(example, monkeypatch):
-    monkeypatch.setattr("mjp_jax._run.task.EasyStarter.of", lambda *_: None)
+    monkeypatch.setattr("mjp_jax._tasks.task.EasyStarter.of", lambda *_: None)
     found, paths = [], Starter.paths
     monkeypatch.setattr(Starter, "paths", lambda *arguments: found.append(paths(*arguments)) or 1 / 0)
     with pytest.raises(ZeroDivisionError):

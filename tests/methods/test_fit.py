@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.linalg import expm
 
 import mjp_jax as mjp
-from mjp_jax._methods.parameters.surrogate import Surrogate, fit_surrogate
-from mjp_jax._run import runner
+from mjp_jax._mcmc.surrogate import Surrogate, fit_surrogate
+from mjp_jax._run import compiled as runner
 
 TIMES = np.array([0.4, 1.0, 1.3, 2.1, 2.6, 3.0])
 VALUES = np.array([0.1, 1.2, 2.2, 0.3, 1.9, 1.1])

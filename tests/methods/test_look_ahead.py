@@ -10,15 +10,15 @@ from helpers import KEY, assert_full_precision, assert_mean, shared_file
 from scipy import stats
 
 import mjp_jax as mjp
+from mjp_jax._backend.rng import Stream
 from mjp_jax._build.layout import make_layout
-from mjp_jax._core.filter.linear_noise import approximate
-from mjp_jax._core.filter.particle_filter import Filter, run_filter
-from mjp_jax._core.filter.proposal import Proposal
-from mjp_jax._core.rng import Stream
+from mjp_jax._engines.filter.linear_noise import approximate
+from mjp_jax._engines.filter.particle_filter import Filter, run_filter
+from mjp_jax._engines.filter.proposal import Proposal
 from mjp_jax._methods.method import Request
 from mjp_jax._methods.paths.filter_trial import filter_trial
-from mjp_jax._run.starts import lanes_for
-from mjp_jax._run.task import Settings, Task
+from mjp_jax._tasks.starts import lanes_for
+from mjp_jax._tasks.task import Settings, Task
 
 EXPRESSION = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 TIMES = np.arange(1.0, 9.0)

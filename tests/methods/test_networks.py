@@ -14,7 +14,7 @@ from scipy.stats import poisson
 import mjp_jax as mjp
 from mjp_jax._build.graph import read_graph
 from mjp_jax._build.schedule import make_schedule
-from mjp_jax._core.categorical import _CELLS_IN_CACHE
+from mjp_jax._numerics.categorical import _CELLS_IN_CACHE
 
 RANDOM = np.random.default_rng(0)
 SIZES = {"A": 2, "B": 2, "C": 3, "D": 2}

@@ -6,8 +6,8 @@ from helpers import KEY, assert_matches
 from reference import generator, indicator
 
 import mjp_jax as mjp
-from mjp_jax._core.sweep.ffbs import ffbs
-from mjp_jax._core.sweep.gibbs import gibbs_sweep
+from mjp_jax._engines.sweep.ffbs import ffbs
+from mjp_jax._engines.sweep.gibbs import gibbs_sweep
 from mjp_jax._methods import choose
 from mjp_jax._methods.paths.update import PathMethod, Update
 

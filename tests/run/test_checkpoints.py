@@ -15,7 +15,8 @@ from helpers import KEY, ROOT, python_command
 
 import mjp_jax as mjp
 from mjp_jax import _writing
-from mjp_jax._run import runner, store
+from mjp_jax._run import compiled as runner
+from mjp_jax._run import store
 
 
 def run(checkpoint=None, rate=1.0, sharpness=1.0, value=1.0, **options):

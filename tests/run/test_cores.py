@@ -11,7 +11,8 @@ from helpers import KEY, assert_matches
 from reference import generator, indicator, solve
 
 import mjp_jax as mjp
-from mjp_jax._run import cores, devices, store
+from mjp_jax._backend import cores, devices
+from mjp_jax._run import store
 
 RATES = [[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]]
 PROBLEM = (mjp.MJP(RATES, 0), mjp.Exact([2], [1]), 2.0)

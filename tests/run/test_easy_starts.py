@@ -7,7 +7,7 @@ from helpers import KEY
 import mjp_jax as mjp
 from mjp_jax._api.checks import root_stream
 from mjp_jax._build.layout import make_layout
-from mjp_jax._run.easy_starts import EasyStarter
+from mjp_jax._tasks.easy_starts import EasyStarter
 
 STAGES = np.array([[0, 1.0, 0], [0.5, 0, 1.0], [0, 0, 0]])
 

@@ -16,7 +16,7 @@ import mjp_jax as mjp
 from mjp_jax._cli.main import main
 from mjp_jax._files.results import SBML_FIT, SIMULATION
 from mjp_jax._kinetics import simulation
-from mjp_jax._kinetics.study import Study
+from mjp_jax._kinetics.study import KineticStudy
 
 # Molecules come at a rate that a pulse raises, and an enzyme removes them in pairs, more slowly after time 1.
 MODEL = document(
@@ -111,7 +111,7 @@ def study(run, monkeypatch):
             run("fit", *options, table=table)
         return caught.value.args[0]
 
-    monkeypatch.setattr(Study, "fit", reach)
+    monkeypatch.setattr(KineticStudy, "fit", reach)
     return make
 
 

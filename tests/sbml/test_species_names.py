@@ -14,8 +14,8 @@ from mjp_jax._build.layout import make_layout
 from mjp_jax._results.description import Description
 from mjp_jax._results.posterior import assemble
 from mjp_jax._run.fingerprint import describe_problem
-from mjp_jax._run.job import Job
-from mjp_jax._run.task import Settings, Task
+from mjp_jax._run.runner import Job
+from mjp_jax._tasks.task import Settings, Task
 
 NAMES = ["mRNA", r"$\protein$"]
 

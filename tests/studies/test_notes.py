@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from study_tools import fitted_at, histories, log_likelihood, read_study, somewhere, values_at
 
-from mjp_jax._studies.sampling import kernels
+from mjp_jax._mcmc import density as kernels
 
 
 def notes(*arguments, **options):

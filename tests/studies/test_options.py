@@ -5,8 +5,8 @@ import dataclasses
 import pandas as pd
 import pytest
 
-from mjp_jax._studies.options import Options
-from mjp_jax._studies.priors import _matches
+from mjp_jax._mcmc.priors import _matches
+from mjp_jax._studies.model.definition import Options
 from mjp_jax._studies.study import Study
 
 TABLE = pd.DataFrame([(i, t, 1 + t * (1 + i % 2), 1 + i % 3) for i in range(12) for t in (0, 1)], columns=list("itsc"))

@@ -10,10 +10,11 @@ from scipy import stats
 from study_tools import COLUMNS, histories, read_study
 
 import mjp_jax as mjp
-from mjp_jax._studies.identification import unidentified
-from mjp_jax._studies.sampling import chains, kernels
-from mjp_jax._studies.sampling.kernels import Density
-from mjp_jax._studies.sampling.modes import find_modes
+from mjp_jax._mcmc import chains
+from mjp_jax._mcmc import density as kernels
+from mjp_jax._mcmc.density import Density
+from mjp_jax._mcmc.modes import find_modes
+from mjp_jax._studies.reports.identification import unidentified
 
 pytestmark = pytest.mark.filterwarnings("error::mjp_jax.ConvergenceWarning")
 

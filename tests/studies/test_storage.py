@@ -12,9 +12,9 @@ from study_tools import COLUMNS, fitted_at, histories, read_study, somewhere
 
 import mjp_jax as mjp
 from mjp_jax._cli.main import main
+from mjp_jax._mcmc import chains
 from mjp_jax._run.store import FolderStore
 from mjp_jax._studies import results, run
-from mjp_jax._studies.sampling import chains
 
 STORED = ROOT / "tests" / "data" / "format-1-command"
 STORED_CALL = COLUMNS | {"transitions": "1:2,2:3", "exact_entry": 3, "misclassify": "1:2,2:1", "state_set": "9=1,2"}

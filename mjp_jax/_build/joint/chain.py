@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._core.problem.arrays import Problem
-from ..._core.problem.kinds import Watching
-from ..._core.problem.observations import TableObservations
-from ..._core.problem.rates import Rates, When
-from ..._core.status import CHANNELS_PER_NODE, Fault
+from ..._engines.problem.arrays import Problem
+from ..._engines.problem.kinds import Watching
+from ..._engines.problem.observations import TableObservations
+from ..._engines.problem.rates import Rates, When
+from ..._engines.status import CHANNELS_PER_NODE, Fault
 from ..faults import raise_on_fault
 from ..layout import Layout
 from ..tables.rates import rates_by_epoch

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import float_bits
-from ..._core.joint.walk import FirstCells, Walk
-from ..._core.status import Fault
+from ..._engines.joint.walk import FirstCells, Walk
+from ..._engines.status import Fault
 from ..faults import raise_on_fault
 from .chain import Chain, Logs, Stages
 from .series import ListedSeries, Series, cut, log_sum

@@ -5,7 +5,7 @@ import collections
 import numpy as np
 
 from ..._arrays import is_traced, namespace
-from ..._core.joint.marginal import Plan, Steps
+from ..._engines.joint.marginal import Plan, Steps
 from ..layout import Layout
 from .space import distinct, gap_lengths, joint_space
 

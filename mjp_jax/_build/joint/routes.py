@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import float_bits
-from ..._core.joint.product import copies
-from ..._core.problem.arrays import Problem
-from ..._core.status import Fault, decode
+from ..._engines.joint.product import copies
+from ..._engines.problem.arrays import Problem
+from ..._engines.status import Fault, decode
 from ..faults import raise_on_fault
 from ..layout import Layout
 from .chain import Chain, Stages

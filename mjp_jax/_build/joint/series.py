@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import float_bits
-from ..._core.joint.product import Product, ProductSteps, Values, copies, cross_stage
-from ..._core.joint.walk import ListedSteps
+from ..._engines.joint.product import Product, ProductSteps, Values, copies, cross_stage
+from ..._engines.joint.walk import ListedSteps
 from ..tables.alias import alias_table
 from .chain import Chain, Logs, log
 

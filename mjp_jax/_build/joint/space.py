@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import HostOrTraced, is_traced, namespace
-from ..._core.joint.marginal import Tally
+from ..._engines.joint.marginal import Tally
 from ..layout import Layout
 
 MOST_DENSE_STATES = 1024

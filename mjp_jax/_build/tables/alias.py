@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._arrays import HostOrTraced, namespace
-from ..._core.categorical import Categorical, chance_bits, chance_code
-from ..._core.lanes import faint
-from ..._core.problem.rates import PENALTY
+from ..._engines.problem.rates import PENALTY
+from ..._numerics.categorical import Categorical, chance_bits, chance_code
+from ..._numerics.weights import faint
 
 
 def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = None) -> Categorical:

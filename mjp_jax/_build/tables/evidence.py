@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import HostOrTraced, is_traced, namespace
-from ..._core.problem.kinds import Kinds
-from ..._core.problem.observations import (
+from ..._engines.problem.kinds import Kinds
+from ..._engines.problem.observations import (
     FunctionObservations,
     Hazard,
     Likelihood,
@@ -19,7 +19,7 @@ from ..._core.problem.observations import (
     TableObservations,
     flag_intensity,
 )
-from ..._core.status import Fault, flag
+from ..._engines.status import Fault, flag
 from ..._spec.evidence import Space
 from ..kinds import NodeKinds
 from ..subjects import Collected, PlacedMarks

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._arrays import HostOrTraced, as_integers, namespace
-from ..._core.problem.initial import Initial, KnownCounts, RandomCounts, TableInitial
-from ..._core.rng import Stream
-from ..._core.status import Fault
+from ..._backend.rng import Stream
+from ..._engines.problem.initial import Initial, KnownCounts, RandomCounts, TableInitial
+from ..._engines.status import Fault
 from ..._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states
 from ..graph import Graph, blaming, padded
 from ..tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula

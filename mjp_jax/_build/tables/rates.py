@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import HostOrTraced, namespace
-from ..._core.problem.rates import FunctionRates, TableRates
-from ..._core.status import Fault
+from ..._engines.problem.rates import FunctionRates, TableRates
+from ..._engines.status import Fault
 from ..._spec.evidence import Space
 from ..._spec.models import MJP, SUM_TOLERANCE, Node
 from ..._spec.modulation import Piecewise, Smooth

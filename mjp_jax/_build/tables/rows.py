@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._arrays import HostOrTraced, is_traced, namespace
-from ..._core.problem.observations import Observations, TableObservations
-from ..._core.problem.rows import ChildRows, Pattern, RowTables
+from ..._engines.problem.observations import Observations, TableObservations
+from ..._engines.problem.rows import ChildRows, Pattern, RowTables
 from ..._spec.models import Node
 from ..graph import Graph, is_tabulated
 from .pattern import Parts, find_pattern

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..._spec.trajectories import UNSEEN
-from .. import cells, dates, labels
-from ..header import Column, NoColumnError, folded
-from ..missing import Codes, codes_by_column, describe_codes, find_missing
 from ..saving import as_text, from_text
-from ..source import Loaded
-from ..table import Table, read_table
-from ..totals import without_totals
+from ..tables import cells, dates, labels
+from ..tables.header import Column, NoColumnError, folded
+from ..tables.missing import Codes, codes_by_column, describe_codes, find_missing
+from ..tables.source import Loaded
+from ..tables.table import Table, read_table
+from ..tables.totals import without_totals
 from . import pyagrum
-from .rows import MOST_STATES, Reading, Rows, StateLabels, given_labels
+from .rows import MOST_STATES, Reading, StateLabels, StateRows, given_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -155,7 +155,7 @@ def read_long_table(
         states[name] = _node_states(table, column, name, listed.get(name))
         state[own] = cells.coded(column, states[name])
 
-    rows = Rows(subject, time.to_numpy(), node, state, table.cells.index.to_numpy())
+    rows = StateRows(subject, time.to_numpy(), node, state, table.cells.index.to_numpy())
     reading = Reading(table.name, rows, states, subjects, "row {}".format, table.notes, frozenset(nodes) - set(listed))
     if row_state is None and pyagrum.may_hold_states_left(rows):
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._spec.trajectories import UNSEEN, Trajectories, run_starts
 from .network import Network
-from .rows import Reading, Rows
+from .rows import Reading, StateRows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +18,7 @@ HEADER = ("IdSample", "time", "var", "state")
 _AS_ENTERED = 'if rows hold the state that is entered, give row_state="entered" or --row-state entered'
 
 
-def may_hold_states_left(rows: Rows) -> bool:
+def may_hold_states_left(rows: StateRows) -> bool:
     """Such a node's first two rows agree, and no later two do."""
     rows = rows.pick(rows.state != UNSEEN).by_track()
     first = run_starts(rows.node, rows.subject)
@@ -26,7 +26,7 @@ def may_hold_states_left(rows: Rows) -> bool:
     return bool(changes.any() and (changes == (~first & ~second)).all())
 
 
-def with_states_entered(reading: Reading) -> Rows:
+def with_states_entered(reading: Reading) -> StateRows:
     """The state that a jump enters is in the node's next row."""
     rows, (starts, ends) = reading.rows.by_track(), reading.rows.intervals()
     first = run_starts(rows.node, rows.subject)

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._spec.trajectories import UNSEEN, Trajectories, run_starts
-from ..encoding import decode
-from ..source import MOST_BYTES, MOST_ROWS, Loaded, too_large
+from ..tables.encoding import decode
+from ..tables.source import MOST_BYTES, MOST_ROWS, Loaded, too_large
 from .network import Network, numbered
-from .rows import MOST_STATES, Reading, Rows, StateLabels, relabelled
+from .rows import MOST_STATES, Reading, StateLabels, StateRows, relabelled
 
 _TIME, _OWN_KEY, _FORMAT_VERSION = "Time", "mjp_jax", 1
 _ROUNDING = 1e-4  # PyCTBN rounds each rate to four places
@@ -104,7 +104,7 @@ def _states(top: _Place, given: StateLabels | None) -> dict[str, tuple[str, ...]
 
 
 def _as_array(sample: _Place, states: dict[str, tuple[str, ...]]) -> Float[np.ndarray, "row column"]:
-    """The time and all states. Rows are looked at one by one only to find a fault."""
+    """The time and all states. StateRows are looked at one by one only to find a fault."""
     keys, sizes = (_TIME, *states), [len(own) for own in states.values()]
     if not sample.of_kind(list):
         raise sample.error("this path has no rows; remove it")
@@ -155,7 +155,7 @@ def read_samples(
         subject = int(np.searchsorted(firsts, origin, side="right")) - 1
         return f"samples[{subject}][{origin - firsts[subject]}]"
 
-    rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    rows = StateRows(*map(np.concatenate, zip(*parts, strict=True)))
     return Reading(source.name, rows, states, numbered(len(samples)), place, notes)
 
 

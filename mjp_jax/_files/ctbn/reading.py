@@ -10,8 +10,8 @@ from ..._build.graph import blaming
 from ..._errors import warn_caller
 from ..._spec.models import CTBN
 from ..._spec.trajectories import Trajectories
-from ..missing import Codes
-from ..source import Loaded, load
+from ..tables.missing import Codes
+from ..tables.source import Loaded, load
 from . import pyctbn
 from .long_table import TableOptions, read_long_table
 from .rows import StateLabels, assemble

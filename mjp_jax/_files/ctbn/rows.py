@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._spec.trajectories import UNSEEN, Track, Trajectories, run_starts
-from ..labels import as_labels
+from ..tables.labels import as_labels
 
 MOST_STATES, MOST_NODES = 1000, 10_000
 _MOST_TRACKS = 50_000_000  # subjects times nodes, each of which takes a row
@@ -15,7 +15,7 @@ _MOST_TRACKS = 50_000_000  # subjects times nodes, each of which takes a row
 StateLabels = Mapping[str, Sequence[Hashable]]
 
 
-class Rows(NamedTuple):
+class StateRows(NamedTuple):
     """From `time` on, the node is in `state`, or UNSEEN. They come in any order."""
 
     subject: Int[np.ndarray, " row"]
@@ -24,13 +24,13 @@ class Rows(NamedTuple):
     state: Int[np.ndarray, " row"]
     origin: Int[np.ndarray, " row"]  # where in the source it stands
 
-    def pick(self, index: Shaped[np.ndarray, "..."]) -> "Rows":
-        return Rows(*(column[index] for column in self))
+    def pick(self, index: Shaped[np.ndarray, "..."]) -> "StateRows":
+        return StateRows(*(column[index] for column in self))
 
-    def join(self, other: "Rows") -> "Rows":
-        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+    def join(self, other: "StateRows") -> "StateRows":
+        return StateRows(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def by_track(self) -> "Rows":
+    def by_track(self) -> "StateRows":
         """By node, subject and time; rows that tie keep their order."""
         return self.pick(np.lexsort((self.time, self.subject, self.node)))
 
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
 class Reading(NamedTuple):
     name: str
-    rows: Rows
+    rows: StateRows
     states: dict[str, tuple[str, ...]]
     subjects: Sequence[str]
     place: Callable[[int], str]  # of an origin, in words
@@ -55,7 +55,7 @@ class Reading(NamedTuple):
         """For an error, whose cause may well be a node or a subject with two spellings."""
         return "".join(f". Note that {note}" for note in self.notes if "look alike" in note)
 
-    def error(self, rows: Rows, index: int | np.integer, problem: str) -> ValueError:
+    def error(self, rows: StateRows, index: int | np.integer, problem: str) -> ValueError:
         whose = f"node {list(self.states)[rows.node[index]]!r} of subject {self.subjects[rows.subject[index]]!r}"
         return ValueError(f"{self.name}, {self.place(int(rows.origin[index]))}: {whose} {problem}{self.doubts}")
 
@@ -81,7 +81,7 @@ def relabelled(own: dict[str, tuple[str, ...]], states: StateLabels | None) -> d
     return own | given
 
 
-def _as_visits(reading: Reading, visits: bool | str | Sequence[str]) -> Rows:
+def _as_visits(reading: Reading, visits: bool | str | Sequence[str]) -> StateRows:
     """The rows of those nodes say nothing beyond their own instant."""
     nodes, rows = list(reading.states), reading.rows
     chosen = nodes * visits if isinstance(visits, bool) else [visits] if isinstance(visits, str) else list(visits)
@@ -91,7 +91,7 @@ def _as_visits(reading: Reading, visits: bool | str | Sequence[str]) -> Rows:
     return rows.join(seen._replace(state=np.full_like(seen.state, UNSEEN)))
 
 
-def _closed(rows: Rows, ends: Float[np.ndarray, " subject"]) -> Bool[np.ndarray, " subject"]:
+def _closed(rows: StateRows, ends: Float[np.ndarray, " subject"]) -> Bool[np.ndarray, " subject"]:
     """Whose last rows repeat a state, and show no jump."""
     rows = rows.pick(np.argsort(rows.state == UNSEEN, kind="stable")).by_track()
     follows = ~run_starts(rows.node, rows.subject) & run_starts(rows.time) & (np.roll(rows.state, 1) != UNSEEN)
@@ -102,7 +102,7 @@ def _closed(rows: Rows, ends: Float[np.ndarray, " subject"]) -> Bool[np.ndarray,
     return repeating & ~jumping
 
 
-def _ends(reading: Reading, rows: Rows, t_max: float | None) -> Float[np.ndarray, "2 subject"]:
+def _ends(reading: Reading, rows: StateRows, t_max: float | None) -> Float[np.ndarray, "2 subject"]:
     ends = rows.intervals()
     if t_max is not None:
         if not isinstance(t_max, int | float | np.number) or not np.isfinite(t_max):
@@ -151,7 +151,7 @@ def assemble(reading: Reading, visits: bool | str | Sequence[str], t_max: float 
     on_time = rows.time == starts[rows.subject]
     is_late[rows.node[on_time], rows.subject[on_time]] = False
     node, subject = np.nonzero(is_late)
-    rows = rows.join(Rows(subject, starts[subject], node, np.full(len(node), UNSEEN), np.zeros_like(node)))
+    rows = rows.join(StateRows(subject, starts[subject], node, np.full(len(node), UNSEEN), np.zeros_like(node)))
     rows = rows.pick(np.argsort(rows.state == UNSEEN, kind="stable")).by_track()
 
     same_time = ~run_starts(rows.node, rows.subject, rows.time)

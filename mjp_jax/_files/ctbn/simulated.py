@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._spec.path import Path
-from ..labels import as_labels
+from ..tables.labels import as_labels
 from .network import numbered
-from .rows import Reading, Rows, StateLabels, relabelled
+from .rows import Reading, StateLabels, StateRows, relabelled
 
 Simulated = Mapping[str, Path] | Sequence[Mapping[str, Path]]
 
@@ -39,5 +39,5 @@ def read_paths(paths: Simulated, given: StateLabels | None) -> Reading:
             parts.append(_rows(network[name], node, subjects))
         subjects += np.size(network[name].jumps)
     states = relabelled({name: numbered(size) for name, size in sizes.items()}, given)
-    rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    rows = StateRows(*map(np.concatenate, zip(*parts, strict=True)))
     return Reading("the paths", rows, states, numbered(subjects), "jump {}".format, [])

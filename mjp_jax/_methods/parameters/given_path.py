@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._core.lanes import add_up
-from ..._core.problem.paths import Paths
-from ..._core.status import Status
-from ..._core.sweep import density
+from ..._backend.lanes import add_up
+from ..._engines.problem.paths import Paths
+from ..._engines.scoring import density
+from ..._engines.status import Status
 from ..._run.store import Choices
-from ..._run.task import Task
+from ..._tasks.task import Task
 from ..method import Request
 from ..paths.update import PathMethod, Turn, Update
-from .kernel import Drawn, FitKernel, Parameters, Sweep
+from .kernel import Drawn, FitKernel, FitTurn, Parameters
 from .nuts import NUTSKernel
 from .sampler import ParameterMethod, ParameterSampler
 
@@ -20,10 +20,10 @@ class NUTSGivenPath(ParameterMethod):
     paths: PathMethod
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
-        return _Sampler(request, task, self)
+        return _GivenPathSampler(request, task, self)
 
 
-class _Sampler(ParameterSampler):
+class _GivenPathSampler(ParameterSampler):
     def __init__(self, request: Request, task: Task, method: NUTSGivenPath) -> None:
         super().__init__(request, task, method)
         update = self._update = method.paths._update(request)
@@ -31,7 +31,7 @@ class _Sampler(ParameterSampler):
         self.columns, self.remedy = update.columns(task.layout), update.remedy()
 
     def kernel(self) -> FitKernel:
-        return _Kernel(self.common, self._update)
+        return _GivenPathKernel(self.common, self._update)
 
     def own_state(self) -> PyTree:
         return self._update.first_hint()
@@ -43,10 +43,10 @@ class _Sampler(ParameterSampler):
         return self._update.choices()
 
 
-class _Kernel(NUTSKernel):
+class _GivenPathKernel(NUTSKernel):
     update: Update
 
-    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         current, _ = self.common.target(state.position)
         update, hint = self.update.for_rates(current, state.own)
         state = state._replace(own=self._in_warmup(sweep, hint, state.own))

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._backend.fusion import Tree
+from ..._backend.rng import Stream
 from ..._build.tracing import Program
-from ..._core.filter.forward import forecast
-from ..._core.lanes import Tree
-from ..._core.problem.arrays import Lanes, Problem
-from ..._core.problem.paths import Paths
-from ..._core.rng import Stream
-from ..._core.status import Fault, Status, flag, makes_no_model
-from ..._run.recording import Recorder
-from ..._run.runner import Capacities, Carry, Kernel, Record
-from ..._run.starts import lanes_for
-from .tuning import Tuning, observe
+from ..._engines.filter.forward import forecast
+from ..._engines.problem.arrays import Lanes, Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Fault, Status, flag, makes_no_model
+from ..._mcmc.adaptation import Tuning, observe
+from ..._run.compiled import Capacities, Carry, Kernel, Record
+from ..._tasks.recording import Recorder
+from ..._tasks.starts import lanes_for
 
 _REACH = 12.0  # in posterior sds; a proposal that fails further away than this has only diverged
 _MOST_DEPARTURES = 10
@@ -44,7 +44,7 @@ def fault_of(problem: Problem, log_prior: Array, fault: Array | int = 0) -> Int[
     return jnp.where(log_prior == -jnp.inf, 0, word)
 
 
-class Sweep(NamedTuple):
+class FitTurn(NamedTuple):
     """What one sweep of one chain is given."""
 
     iteration: Int[Array, ""]
@@ -70,7 +70,7 @@ class FitKernel(Kernel):
     acceptance_target: ClassVar[float] = 0.25
 
     @abc.abstractmethod
-    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         """New parameters, and paths up to the last observation."""
 
     def step(
@@ -80,7 +80,7 @@ class FitKernel(Kernel):
             lanes_for(self.common.stream.branch(0, iteration), batch, chains) for batch in self.common.recorder.batches
         ]
         own = self.common.stream.branch(3, iteration).branch(chains[0])
-        sweep = Sweep(
+        sweep = FitTurn(
             iteration, own, self.common.stream.branch(1, iteration), [each.branch(0) for each in lanes], capacities
         )
         offset = carry.extra.offset * (iteration < jnp.minimum(_MOST_DEPARTURES, self.common.warmup))
@@ -116,7 +116,7 @@ class FitKernel(Kernel):
         own = jax.tree.map(lambda leaf: leaf[None], {"params": self.common.unravel(state.position), "stats": stats})
         return self.common.recorder(self.common.target(state.position)[0], carry.paths) | own
 
-    def _in_warmup(self, sweep: Sweep, new: Tree, old: Tree, wanted: Bool[Array, ""] | bool = True) -> Tree:
+    def _in_warmup(self, sweep: FitTurn, new: Tree, old: Tree, wanted: Bool[Array, ""] | bool = True) -> Tree:
         """Nothing adapts afterward."""
         return jax.tree.map(partial(jnp.where, wanted & (sweep.iteration < self.common.warmup)), new, old)
 
@@ -125,7 +125,7 @@ class FitKernel(Kernel):
         root = jnp.linalg.cholesky(state.tuning.covariance)
         return jnp.mean(jax.scipy.linalg.solve_triangular(root, position - state.position, lower=True) ** 2) < _REACH**2
 
-    def _judge(self, state: Parameters, position: Position, fault: Array, sweep: Sweep) -> tuple[Parameters, Array]:
+    def _judge(self, state: Parameters, position: Position, fault: Array, sweep: FitTurn) -> tuple[Parameters, Array]:
         """A proposal that met a fault is not taken. This gives the fault, unless it leaves the posterior as it is."""
         counts, near = (fault > 0) & (sweep.iteration >= self.common.warmup), self._is_near(state, position)
         no_model = state.no_model + (counts & near & makes_no_model(fault))

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._backend.devices import Blocks
+from ..._backend.lanes import shared_any
 from ..._build.joint.plan import make_plan
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
-from ..._core.joint import bridges, marginal
-from ..._core.lanes import shared_any
-from ..._core.problem.paths import Paths
-from ..._core.status import Capacity, Status
-from ..._run import capacity as sizing
-from ..._run.devices import Blocks
-from ..._run.runner import Capacities
-from ..._run.task import Task
+from ..._engines.joint import bridges, marginal
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Capacity, Status
+from ..._run.compiled import Capacities
+from ..._tasks import capacity as sizing
+from ..._tasks.task import Task
 from ..method import Request
-from .kernel import Drawn, FitKernel, Parameters, Sweep
+from .kernel import Drawn, FitKernel, FitTurn, Parameters
 from .nuts import NUTSKernel
 from .sampler import ParameterMethod, ParameterSampler
 
@@ -40,15 +40,15 @@ class MarginalNUTS(ParameterMethod):
         return cls() if states <= _ALWAYS_MARGINAL_STATES or states**3 * rows <= _MARGINAL_WORK else None
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
-        return _Sampler(request, task, self)
+        return _MarginalSampler(request, task, self)
 
 
-class _Sampler(ParameterSampler):
+class _MarginalSampler(ParameterSampler):
     joint = True
     remedy = "use firmer priors if there are several modes"
 
     def kernel(self) -> FitKernel:
-        return _Kernel(self.common, make_plan(self.task.layout, self.task.batches))
+        return _MarginalKernel(self.common, make_plan(self.task.layout, self.task.batches))
 
     def work(self) -> int:
         return int(self.task.layout.rows_by_subject().sum())
@@ -60,10 +60,10 @@ class _Sampler(ParameterSampler):
         return task.blank_paths(blocks), tuple(Capacity(each, 0) for each in jumps)
 
 
-class _Kernel(NUTSKernel):
+class _MarginalKernel(NUTSKernel):
     plan: marginal.Plan
 
-    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         state, fault = self._nuts(state, lambda problem: marginal.log_likelihood(problem, self.plan)[0], sweep)
 
         def draw() -> Drawn:

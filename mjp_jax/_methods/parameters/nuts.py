@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._core.problem.arrays import Problem
-from ..._core.status import Fault, flag, makes_no_model
-from .kernel import FitKernel, Parameters, Position, Sweep, fault_of
+from ..._engines.problem.arrays import Problem
+from ..._engines.status import Fault, flag, makes_no_model
+from .kernel import FitKernel, FitTurn, Parameters, Position, fault_of
 
 _MOST_DOUBLINGS = 8
 _NO_MODEL = -1e30  # a log density that NUTS never accepts, and that can be told from a true zero afterward
@@ -19,7 +19,7 @@ class NUTSKernel(FitKernel):
     acceptance_target: ClassVar[float] = 0.8
 
     def _nuts(
-        self, state: Parameters, log_likelihood: Callable[[Problem], Array], sweep: Sweep
+        self, state: Parameters, log_likelihood: Callable[[Problem], Array], sweep: FitTurn
     ) -> tuple[Parameters, Array]:
         """One transition, and a fault word."""
         from blackjax.mcmc import nuts  # importing blackjax starts the JAX backend

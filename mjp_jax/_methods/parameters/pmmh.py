@@ -11,24 +11,24 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import whole_number
-from ..._core.filter.linear_noise import Outline, approximate
-from ..._core.filter.particle_filter import Filter, draw_path, run_filter
-from ..._core.filter.proposal import Proposal
-from ..._core.lanes import add_up, shared_any
-from ..._core.problem.paths import Paths, where
-from ..._core.status import Fault, Status, decode
+from ..._backend.devices import Blocks
+from ..._backend.lanes import add_up, shared_any
+from ..._engines.filter.linear_noise import Outline, approximate
+from ..._engines.filter.particle_filter import Filter, draw_path, run_filter
+from ..._engines.filter.proposal import Proposal
+from ..._engines.problem.paths import Paths, where
+from ..._engines.status import Fault, Status, decode
+from ..._mcmc.surrogate import Surrogate, fit_surrogate
 from ..._results.posterior import Posterior
-from ..._run.convergence import warn
-from ..._run.devices import Blocks
-from ..._run.runner import Capacities, Carry, Chains
+from ..._run.compiled import Capacities, Carry, CompiledChains
 from ..._run.store import Choices, Snapshot
-from ..._run.task import Task
+from ..._tasks.convergence import warn
+from ..._tasks.task import Task
 from ..method import Request, describe_choice
 from ..paths.conditional_smc import filter_gaps, filter_obstacle, filter_particles, suits_filter
 from ..paths.filter_trial import LOOKING_AHEAD, Trial, filter_trial
-from .kernel import Drawn, FitKernel, Parameters, Sweep, fault_of
+from .kernel import Drawn, FitKernel, FitTurn, Parameters, fault_of
 from .sampler import MOST_RANDOM_WALK_PARAMETERS, ParameterMethod, ParameterSampler
-from .surrogate import Surrogate, fit_surrogate
 
 _LEAST_PARTICLES, _MOST_FIRST_PARTICLES, _MOST_PARTICLES = 16, 256, 4096
 _MOST_GUIDED_IMBALANCE, _MOST_TRIED_IMBALANCE = 8, 16
@@ -86,7 +86,7 @@ class PMMH(ParameterMethod):
         return cls() if fits else None
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
-        return _Sampler(request, task, self)
+        return _PMMHSampler(request, task, self)
 
 
 class Estimate(NamedTuple):
@@ -110,7 +110,7 @@ class _Own(NamedTuple):
     outline: Outline | None
 
 
-class _Sampler(ParameterSampler):
+class _PMMHSampler(ParameterSampler):
     method: PMMH
     random_walk: ClassVar[bool] = True
     joint = True
@@ -120,7 +120,7 @@ class _Sampler(ParameterSampler):
         super().__init__(request, task, method)
         self._request = request
 
-    def begin(self, snapshot: Snapshot | None) -> Chains:
+    def begin(self, snapshot: Snapshot | None) -> CompiledChains:
         may_look_ahead = self.method.guided and (snapshot is None or snapshot.choices.get("look_ahead"))
         trial = filter_trial(self._request) if may_look_ahead else None
         self._outline, self._peak = (None, None) if trial is None else (trial.outline, trial.peak)
@@ -133,7 +133,7 @@ class _Sampler(ParameterSampler):
         return super().begin(snapshot)
 
     def kernel(self) -> FitKernel:
-        return _Kernel(self.common, self._particles, self.method.guided)
+        return _PMMHKernel(self.common, self._particles, self.method.guided)
 
     def own_state(self) -> _Own:
         estimate = Estimate._make([-np.inf, np.zeros(len(self.task.layout.subjects), np.int32), 0.0])
@@ -152,7 +152,7 @@ class _Sampler(ParameterSampler):
     def choices(self) -> Choices:
         return super().choices() | {"particles": self._particles, "look_ahead": bool(self._outline)}
 
-    def tune(self, state: Parameters, iteration: int, chains: Chains) -> Parameters:
+    def tune(self, state: Parameters, iteration: int, chains: CompiledChains) -> Parameters:
         (estimate, surrogate, ledger, outline), pauses = state.own, self.pauses()
         if iteration == pauses[-1]:
             surrogate = self.for_all_chains(fit_surrogate(surrogate))
@@ -189,13 +189,13 @@ class _Sampler(ParameterSampler):
             )
 
 
-class _Kernel(FitKernel):
+class _PMMHKernel(FitKernel):
     particles: int = eqx.field(static=True)
     guided: bool = eqx.field(static=True)
 
     acceptance_target: ClassVar[float] = 0.15
 
-    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         held, surrogate, ledger, outline = state.own
         # Early in warm-up the estimate is renewed now and then, since far from the mode a lucky one would stick.
         renew = (held.log_posterior == -jnp.inf) | (

@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._backend.devices import Blocks, even_part, lanes_per_block
 from ..._build.bind import bind
 from ..._build.schedule import nodes_together
-from ..._core.problem.paths import Paths
-from ..._core.status import Fault, decode
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Fault, decode
+from ..._mcmc import adaptation as tuning
 from ..._results.posterior import Posterior
-from ..._run.convergence import warn
-from ..._run.devices import Blocks, even_part, lanes_per_block
-from ..._run.runner import Capacities, Carry, Chains
-from ..._run.sampler import Sampler
+from ..._run.compiled import Capacities, Carry, CompiledChains
 from ..._run.store import Choices, Snapshot
-from ..._run.task import Task
 from ..._spec.virtual import VirtualJumps
+from ..._tasks.convergence import warn
+from ..._tasks.sampler import Sampler
+from ..._tasks.task import Task
 from ..method import Method, Request, describe_choice
-from . import tuning
 from .kernel import Common, FitKernel, Parameters
 
 MOST_RANDOM_WALK_PARAMETERS = 12
@@ -58,7 +58,7 @@ class ParameterSampler(Sampler):
         """Of one chain, in lanes."""
         return self.task.widest_batch
 
-    def tune(self, state: Parameters, iteration: int, chains: Chains) -> Parameters:
+    def tune(self, state: Parameters, iteration: int, chains: CompiledChains) -> Parameters:
         """The method's own part of the end of a window."""
         return state
 
@@ -91,7 +91,7 @@ class ParameterSampler(Sampler):
         most = lanes_per_block(self.work() * self.columns) if self.work() < lanes_per_block() else 1
         return even_part(self.task.settings.chains, most if snapshot is None else snapshot.choices.get("group", most))
 
-    def begin(self, snapshot: Snapshot | None) -> Chains:
+    def begin(self, snapshot: Snapshot | None) -> CompiledChains:
         task, size = self.task, self.target.start.size
         group = self._group(snapshot)
         kernel, blocks = self.kernel(), Blocks(task.settings.chains, 1, task.cores, group)
@@ -107,7 +107,7 @@ class ParameterSampler(Sampler):
         else:
             carry, capacities = self.resumed(snapshot, state)
         check_memory = task.memory_check(blocks, 2 * self.columns, jax.device_count() * group)
-        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
+        return CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
 
     def on_fault(self, word: int) -> None:
         if decode(word)[0] == Fault.BAD_DENSITY:
@@ -117,7 +117,7 @@ class ParameterSampler(Sampler):
     def pauses(self) -> list[int]:
         return tuning.window_ends(self.task.settings.warmup)
 
-    def adapt(self, iteration: int, chains: Chains) -> None:
+    def adapt(self, iteration: int, chains: CompiledChains) -> None:
         carry, final = chains.get(), iteration == self.pauses()[-1]
         pooled = tuning.pool(carry.extra.tuning, final=final, random_walk=self.random_walk, least_step=self.least_step)
         state = carry.extra._replace(tuning=self.for_all_chains(pooled))

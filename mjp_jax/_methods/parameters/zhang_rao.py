@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arrays import whole_number
-from ..._core.problem.paths import Paths
-from ..._core.status import Fault, Status, flag
-from ..._core.sweep.zhang_rao import swap_rates
-from ..._run.task import Task
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Fault, Status, flag
+from ..._engines.sweep.zhang_rao import swap_rates
 from ..._spec.virtual import Proportional
+from ..._tasks.task import Task
 from ..method import Request
 from ..paths.skeleton import sweep_obstacle
-from .kernel import Drawn, FitKernel, Parameters, Sweep, fault_of
+from .kernel import Drawn, FitKernel, FitTurn, Parameters, fault_of
 from .sampler import MOST_RANDOM_WALK_PARAMETERS, ParameterMethod, ParameterSampler
 
 _MOST_STATES = 128
@@ -44,10 +44,10 @@ class ZhangRao(ParameterMethod):
         return cls() if is_small and not cls()._obstacle(request) else None
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
-        return _Sampler(request, task, self)
+        return _ZhangRaoSampler(request, task, self)
 
 
-class _Sampler(ParameterSampler):
+class _ZhangRaoSampler(ParameterSampler):
     method: ZhangRao
     random_walk: ClassVar[bool] = True
     remedy = "use more steps"
@@ -58,13 +58,13 @@ class _Sampler(ParameterSampler):
         self.virtual, self.columns = [Proportional(4)], task.layout.graph.spaces[0].states
 
     def kernel(self) -> FitKernel:
-        return _Kernel(self.common, self.method.steps)
+        return _ZhangRaoKernel(self.common, self.method.steps)
 
 
-class _Kernel(FitKernel):
+class _ZhangRaoKernel(FitKernel):
     steps: int = eqx.field(static=True)
 
-    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: Sweep) -> tuple[Parameters, Drawn]:
+    def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         def once(index: Array, carry: tuple[Parameters, Drawn]) -> tuple[Parameters, Drawn]:
             state, drawn = carry
             position = self._propose(state, sweep.stream.branch(index))

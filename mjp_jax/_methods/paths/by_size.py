@@ -8,7 +8,7 @@ from ..._run.store import Choices
 from ..method import Request
 from .ffbs import FFBS
 from .pgas import PGAS
-from .skeleton import SkeletonMethod, Sweep, sweep_obstacle
+from .skeleton import GibbsSweep, SkeletonMethod, sweep_obstacle
 from .update import PathMethod, Update
 
 # Up to these sizes FFBS gives more effective samples a second than PGAS.
@@ -47,4 +47,4 @@ class SweepBySize(PathMethod):
         def method_for(states: int) -> SkeletonMethod:
             return FFBS() if states and suits_ffbs(states) else PGAS(16 if closely_observed or not states else 5)
 
-        return Sweep.of(request, method_for)
+        return GibbsSweep.of(request, method_for)

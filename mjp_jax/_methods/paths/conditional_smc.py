@@ -8,15 +8,15 @@ import numpy as np
 
 from ..._arrays import whole_number
 from ..._build.layout import Layout
-from ..._core.filter.conditional import MOST_PARTS, conditional_smc
-from ..._core.filter.linear_noise import Outline, approximate
-from ..._core.filter.look_ahead import LookAhead
-from ..._core.filter.proposal import Proposal
-from ..._core.problem.arrays import Problem
-from ..._core.problem.paths import Paths
-from ..._core.status import Status
-from ..._run.starts import SEARCH_PARTICLES
+from ..._engines.filter.conditional import MOST_PARTS, conditional_smc
+from ..._engines.filter.linear_noise import Outline, approximate
+from ..._engines.filter.look_ahead import LookAhead
+from ..._engines.filter.proposal import Proposal
+from ..._engines.problem.arrays import Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Status
 from ..._run.store import Choices
+from ..._tasks.starts import SEARCH_PARTICLES
 from ..method import Request, describe_choice
 from .filter_trial import LOOKING_AHEAD, filter_trial, is_pinned
 from .skeleton import sweep_obstacle

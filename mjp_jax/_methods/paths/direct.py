@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._arrays import is_traced
+from ..._backend.devices import Blocks, lanes_per_block
+from ..._backend.platform import whole_blocks
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.joint.messages import Messages, OutOfReach
@@ -19,19 +21,17 @@ from ..._build.joint.plan import make_plan
 from ..._build.joint.routes import MOST_JOINT_STATES, Routes, least_seconds
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from ..._build.layout import Layout
-from ..._core.joint.bridges import Bridges, draw_paths, make_bridges
-from ..._core.joint.walk import Walk
-from ..._core.platform import whole_blocks
-from ..._core.problem.arrays import Problem
-from ..._core.problem.paths import Paths
-from ..._core.status import Capacity, Status
+from ..._engines.joint.bridges import Bridges, draw_paths, make_bridges
+from ..._engines.joint.walk import Walk
+from ..._engines.problem.arrays import Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Capacity, Status
 from ..._errors import ImpossibleEvidenceError
-from ..._run import capacity as sizing
-from ..._run.devices import Blocks, lanes_per_block
-from ..._run.runner import Capacities, Carry, Chains, Record
-from ..._run.sampler import Sampler
+from ..._run.compiled import Capacities, Carry, CompiledChains, Record
 from ..._run.store import Choices, Snapshot
-from ..._run.task import Task
+from ..._tasks import capacity as sizing
+from ..._tasks.sampler import Sampler
+from ..._tasks.task import Task
 from ..method import Request
 from .conditional_smc import ConditionalSMC
 from .ffbs import FFBS
@@ -86,7 +86,7 @@ class Direct(PathMethod):
         return self._prepared(request).update
 
     def _sampler(self, request: Request, task: Task) -> Sampler:
-        return _Sampler(task, self._prepared(request))
+        return _DirectSampler(task, self._prepared(request))
 
 
 def _refusal(request: Request, reason: str) -> str:
@@ -209,7 +209,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     return _Prepared(update, jumps + forced, np.minimum(usual, most))
 
 
-class _Kernel(PathKernel):
+class _DirectKernel(PathKernel):
     summaries_only: bool = eqx.field(static=True)
 
     def sweep(
@@ -226,7 +226,7 @@ class _Kernel(PathKernel):
         return carry, [Status.of(pieces=trail.steps) for trail in trails], record
 
 
-class _Sampler(Sampler):
+class _DirectSampler(Sampler):
     independent = True
 
     def __init__(self, task: Task, prepared: _Prepared) -> None:
@@ -239,7 +239,7 @@ class _Sampler(Sampler):
     def choices(self) -> Choices:
         return {"method": Direct.__name__}
 
-    def begin(self, snapshot: Snapshot | None) -> Chains:
+    def begin(self, snapshot: Snapshot | None) -> CompiledChains:
         """A run is resumed from its count of draws alone."""
         task, prepared, update = self.task, self._prepared, self._prepared.update
         problem, settings, walks = update.problem, task.settings, isinstance(update.source, Walk)
@@ -257,6 +257,8 @@ class _Sampler(Sampler):
         lanes = min(lanes_per_block(), int(settings.memory_limit / (3 * jax.device_count() * lane_bytes)))
         blocks = Blocks.of(settings.chains, lanes // task.widest_batch, task.cores)
         brief = walks and bool(prepared.steps.sum() <= _BRIEF_STEPS)
-        kernel = _Kernel(problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, brief=brief)
+        kernel = _DirectKernel(
+            problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, brief=brief
+        )
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
-        return Chains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)
+        return CompiledChains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)

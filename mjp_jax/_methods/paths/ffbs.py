@@ -4,8 +4,8 @@ import functools
 
 from ..._build.layout import Layout
 from ..._build.tables.rows import LEAST_STATES, row_width
-from ..._core.sweep.ffbs import ffbs
-from ..._core.sweep.gibbs import SkeletonSampler
+from ..._engines.sweep.ffbs import ffbs
+from ..._engines.sweep.gibbs import SkeletonSampler
 from ..._spec.virtual import VirtualJumps
 from ..method import Request
 from .skeleton import MixedJumps, SkeletonMethod

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._backend.compiling import jitted
+from ..._backend.rng import Stream
 from ..._build.bind import bind
 from ..._build.layout import Layout
-from ..._core.filter.conditional import Mixing, conditional_smc
-from ..._core.filter.linear_noise import Approximation, Outline
-from ..._core.filter.look_ahead import LookAhead
-from ..._core.filter.proposal import Proposal
-from ..._core.problem.arrays import Problem
-from ..._core.problem.paths import Paths
-from ..._core.rng import Stream
-from ..._core.status import Capacity, Status
-from ..._run import capacity as sizing
-from ..._run.compiling import jitted
-from ..._run.starts import lanes_for, resized
-from ..._run.task import Task
+from ..._engines.filter.conditional import Mixing, conditional_smc
+from ..._engines.filter.linear_noise import Approximation, Outline
+from ..._engines.filter.look_ahead import LookAhead
+from ..._engines.filter.proposal import Proposal
+from ..._engines.problem.arrays import Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Capacity, Status
 from ..._spec.models import ReactionNetwork
+from ..._tasks import capacity as sizing
+from ..._tasks.starts import lanes_for, resized
+from ..._tasks.task import Task
 from ..method import Request
 from ..target import Target
 from .outlines import Landscape, Peak, first_outline, settle

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._backend.compiling import jitted
 from ..._build.tracing import Program
-from ..._core.filter.linear_noise import Approximation, Outline, approximate
-from ..._core.filter.look_ahead import stage_ends
-from ..._core.problem.arrays import Problem
-from ..._run.compiling import jitted
-from ..._run.task import Task
+from ..._engines.filter.linear_noise import Approximation, Outline, approximate
+from ..._engines.filter.look_ahead import stage_ends
+from ..._engines.problem.arrays import Problem
+from ..._tasks.task import Task
 
 _MOST_STAGES = 10
 _MOST_REFINEMENTS, _SETTLED = 40, 0.1  # in sds of a Poisson count

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import equinox as eqx
 
 from ..._arrays import HostOrTraced, is_traced, namespace, whole_number
+from ..._backend.devices import lanes_per_block
 from ..._build.kinds import splits_twins
 from ..._build.layout import Layout
-from ..._core.problem.arrays import Problem
-from ..._core.problem.paths import Paths
-from ..._core.status import Status
-from ..._core.sweep.gibbs import SkeletonSampler, gibbs_sweep
-from ..._run.devices import lanes_per_block
+from ..._engines.problem.arrays import Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Status
+from ..._engines.sweep.gibbs import SkeletonSampler, gibbs_sweep
 from ..._spec.virtual import Coefficients, VirtualJumps
 from ..method import Request, describe_choice
 from .update import PathMethod, Turn, Update
@@ -73,7 +73,7 @@ class SkeletonMethod(PathMethod):
         """For a node whose rates are in a table."""
 
     def _update(self, request: Request) -> Update:
-        return Sweep.of(request, lambda _: self)
+        return GibbsSweep.of(request, lambda _: self)
 
 
 class ParticleMethod(SkeletonMethod):
@@ -89,15 +89,15 @@ class ParticleMethod(SkeletonMethod):
         return MixedJumps(0.25, 1.0)
 
 
-class Sweep(Update):
+class GibbsSweep(Update):
     methods: tuple[tuple[int, SkeletonMethod], ...] = eqx.field(static=True)  # by the number of states
     random_order: bool = eqx.field(static=True)
     in_haste: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(request: Request, method_for: Callable[[int], SkeletonMethod]) -> "Sweep":
+    def of(request: Request, method_for: Callable[[int], SkeletonMethod]) -> "GibbsSweep":
         sizes = sorted({space.states for space in request.layout.graph.spaces})
-        return Sweep(tuple((states, method_for(states)) for states in sizes), request.order == "random")
+        return GibbsSweep(tuple((states, method_for(states)) for states in sizes), request.order == "random")
 
     def _of_node(self, layout: Layout, node: int) -> SkeletonMethod:
         return dict(self.methods)[layout.graph.spaces[node].states]
@@ -106,7 +106,7 @@ class Sweep(Update):
     def lanes_apart(self) -> bool:
         return not self.random_order
 
-    def hasty(self) -> "Sweep | None":
+    def hasty(self) -> "GibbsSweep | None":
         offered = any(method._hasty_sampler() for _, method in self.methods)
         return dataclasses.replace(self, in_haste=True) if offered else None
 

@@ -1,7 +1,7 @@
 import functools
 
-from ..._core.sweep.gibbs import SkeletonSampler
-from ..._core.sweep.particle_gibbs import independent_smc
+from ..._engines.sweep.gibbs import SkeletonSampler
+from ..._engines.sweep.particle_gibbs import independent_smc
 from .skeleton import ParticleMethod
 
 

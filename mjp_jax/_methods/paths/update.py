@@ -9,25 +9,25 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ..._backend.devices import Blocks, lanes_per_block
+from ..._backend.rng import Stream
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.layout import Layout
 from ..._build.schedule import nodes_together
-from ..._core.filter.forward import forecast
-from ..._core.problem.arrays import Lanes, Problem
-from ..._core.problem.paths import Paths
-from ..._core.rng import Stream
-from ..._core.status import Capacity, Status
+from ..._engines.filter.forward import forecast
+from ..._engines.problem.arrays import Lanes, Problem
+from ..._engines.problem.paths import Paths
+from ..._engines.status import Capacity, Status
 from ..._results.posterior import Posterior
-from ..._run.convergence import warn
-from ..._run.devices import Blocks, lanes_per_block
-from ..._run.recording import Recorder
-from ..._run.runner import Capacities, Carry, Chains, Kernel, Record
-from ..._run.sampler import Sampler
-from ..._run.starts import lanes_for
+from ..._run.compiled import Capacities, Carry, CompiledChains, Kernel, Record
 from ..._run.store import Choices, Snapshot
-from ..._run.task import Task
 from ..._spec.virtual import Homogeneous, VirtualJumps
+from ..._tasks.convergence import warn
+from ..._tasks.recording import Recorder
+from ..._tasks.sampler import Sampler
+from ..._tasks.starts import lanes_for
+from ..._tasks.task import Task
 from ..method import Method, Request
 
 
@@ -149,7 +149,7 @@ class _PathSampler(Sampler):
     def choices(self) -> Choices:
         return self._update.choices()
 
-    def begin(self, snapshot: Snapshot | None) -> Chains:
+    def begin(self, snapshot: Snapshot | None) -> CompiledChains:
         task, layout, update = self.task, self.task.layout, self._update
         columns = update.columns(layout)
         blocks = Blocks.of(task.settings.chains, update.block_lanes(layout) // task.widest_batch, task.cores)
@@ -173,7 +173,7 @@ class _PathSampler(Sampler):
         reserve = None
         if (hasty := update.hasty()) is not None:
             kernel, reserve = dataclasses.replace(kernel, update=hasty), kernel
-        return Chains(kernel, carry, blocks, capacities, check_memory, self.on_fault, reserve)
+        return CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault, reserve)
 
     def warn(self, posterior: Posterior, carry: Carry) -> None:
         super().warn(posterior, carry)

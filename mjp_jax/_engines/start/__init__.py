@@ -1,0 +1,1 @@
+"""The search for a first path of positive density."""

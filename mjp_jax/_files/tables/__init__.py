@@ -1,0 +1,1 @@
+"""Reads a table of any format into cells, and cells into numbers, dates and labels."""

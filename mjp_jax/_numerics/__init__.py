@@ -1,0 +1,1 @@
+"""Mathematics on plain arrays, which knows no model and no evidence."""

@@ -1,0 +1,1 @@
+"""What is read off a study's draws."""
