@@ -31,7 +31,9 @@ with _heeding_interrupts():  # importing takes a second or two, in which a Ctrl-
     from ._spec.cohort import Cohort
     from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
     from ._spec.jumps import JumpCounts, JumpTimes
-    from ._spec.models import CTBN, MJP, InitialLaw, PoissonCounts, ReactionNetwork
+    from ._spec.models.counts import InitialLaw, PoissonCounts, ReactionNetwork
+    from ._spec.models.finite import MJP
+    from ._spec.models.network import CTBN
     from ._spec.modulation import Piecewise, Smooth
     from ._spec.path import Path
     from ._spec.trajectories import Trajectories

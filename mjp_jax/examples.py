@@ -16,13 +16,17 @@ from jaxtyping import Array, Float, Int
 
 from ._arrays import whole_number
 from ._spec.evidence import AnyEvidence, Exact, Noisy, ObservedPath
-from ._spec.models import CTBN, MJP, Model, ReactionNetwork
+from ._spec.models.counts import ReactionNetwork
+from ._spec.models.finite import MJP
+from ._spec.models.network import CTBN, Model
 from ._spec.path import Path
 
 __all__ = ["Example", "chain", "eyam", "lotka_volterra", "toy"]
 
 
 class Example(NamedTuple):
+    """The arguments of `sample`, and the true path if the evidence was simulated."""
+
     model: Model
     evidence: AnyEvidence
     t_max: float
@@ -48,7 +52,11 @@ def _simulated(seed: int, start: Mapping[str, int | list[int]], moves: Callable,
 
 
 def toy() -> Example:
-    """A hidden X flips at rate 10. Y is seen throughout, and flips at rate 10 or 100 as X is 0 or 1."""
+    """A hidden X flips at rate 10. Y is seen throughout, and flips at rate 10 or 100 as X is 0 or 1.
+
+    Examples:
+        >>> model, evidence, t_max, truth = mjp.examples.toy()
+    """
     flip = np.array([[0.0, 1.0], [1.0, 0.0]])
     model = CTBN({"X": MJP(10 * flip, 0), "Y": MJP([10 * flip, 100 * flip], 0)}, {"Y": ["X"]})
     truth = _simulated(
@@ -60,7 +68,16 @@ def toy() -> Example:
 
 
 def chain(nodes: int = 3, states: int = 2, t_max: float = 5.0) -> Example:
-    """X1 -> X2 -> ...: the head tends to count upward, and each other node to copy its parent. All go from 0 to 1."""
+    """X1 -> X2 -> ...: the head tends to count upward, and each other node to copy its parent. All go from 0 to 1.
+
+    Args:
+        nodes: how many.
+        states: of each node.
+        t_max: the end of the interval.
+
+    Examples:
+        >>> model, evidence, t_max, _ = mjp.examples.chain(nodes=5)
+    """
     nodes, states = whole_number(nodes, "nodes", 1), whole_number(states, "states", 2)
     parent, source, target = np.ogrid[:states, :states, :states]
     other = 1 / (states - 2) if states > 2 else 0.0
@@ -88,7 +105,11 @@ def _count_error(seen: Int[Array, ""], count: Int[Array, " 1"]) -> Float[Array, 
 
 
 def lotka_volterra() -> Example:
-    """Prey and predators on [0, 3000], counted with error every 100 up to 1500, and forecast from there."""
+    """Prey and predators on [0, 3000], counted with error every 100 up to 1500, and forecast from there.
+
+    Examples:
+        >>> model, evidence, t_max, truth = mjp.examples.lotka_volterra()
+    """
     birth_and_death = [[1], [-1]]
     nodes = {
         "prey": ReactionNetwork(birth_and_death, _prey_rates, [19]),
@@ -121,7 +142,14 @@ def _sir_rates(infection: Float[Array, ""], removal: Float[Array, ""], counts: I
 
 
 def eyam(infection: Array | float = 0.0196, removal: Array | float = 3.204) -> Example:
-    """The plague at Eyam in 1666: susceptible and infected villagers, by month (Raggett 1982)."""
+    """The plague at Eyam in 1666: susceptible and infected villagers, by month (Raggett 1982).
+
+    Args:
+        infection, removal: the two rate constants.
+
+    Examples:
+        >>> model, evidence, t_max, _ = mjp.examples.eyam()
+    """
     times = [0, 0.5, 1, 1.5, 2, 2.5, 3, 4]
     counts = [[254, 7], [235, 14], [201, 22], [153, 29], [121, 20], [110, 8], [97, 8], [83, 0]]
     model = ReactionNetwork(

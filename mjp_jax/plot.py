@@ -14,7 +14,7 @@ from ._results.posterior import Posterior
 from ._spec.cohort import Cohort
 from ._spec.evidence import AnyEvidence, Events, Evidence
 from ._spec.jumps import JumpCounts, JumpTimes
-from ._spec.models import Names
+from ._spec.models.process import Names
 from ._spec.path import AnyPath, Path
 
 if TYPE_CHECKING:
@@ -83,7 +83,17 @@ def _points_of(posterior: Posterior, subject: Hashable) -> tuple[np.ndarray, tup
 def paths(
     path: AnyPath, *, node: Hashable = None, species: int | str = 0, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """One path, or up to 20 spread over the leading axes of many, as steps. `style` goes to Matplotlib."""
+    """One path, or up to 20 spread over the leading axes of many, as steps.
+
+    Args:
+        path: a `Path`, or a dict of them by node.
+        node, species: which to draw.
+        ax: the axes to draw on; by default new ones.
+        **style: goes to Matplotlib.
+
+    Examples:
+        >>> ax = mjp.plot.paths(mjp.Path.from_jumps([0, 1], [0, 1], t_max=3))
+    """
     own = _of_node(path, node, "path")
     if not isinstance(own, Path):
         raise ValueError("this plot takes a path, such as post.paths, which sample and fit keep if given paths_every=")
@@ -109,7 +119,19 @@ def state_probabilities(
     state_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The posterior probability of each finite state at the times in `at`, stacked."""
+    """The posterior probability of each finite state at the times in `at`, stacked.
+
+    Args:
+        posterior: from `sample` or `fit`.
+        node, subject: which to draw, of a network or a cohort.
+        state_names: in place of the model's.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), 2.0, at=[0.0, 2.0], paths_every=500)
+        >>> ax = mjp.plot.state_probabilities(post)
+    """
     states = _of_node(posterior.states, node, "states")
     dwell = (
         posterior.dwell.get(node or next(iter(posterior.states)))
@@ -197,6 +219,20 @@ def band(
     """The posterior mean state with a central credible band, the values and events in `evidence`, and a true path.
 
     `Noisy` does not say which species it measures, so an item with one value a time is drawn whatever `species` is.
+
+    Args:
+        posterior: from `sample` or `fit`.
+        node, subject: which to draw, of a network or a cohort.
+        species: which, by number or name.
+        level: of the band.
+        evidence: whose values and events are drawn.
+        truth: a path to draw.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), 2.0, at=[0.0, 2.0], paths_every=500)
+        >>> ax = mjp.plot.band(post)
     """
     times, index = _points_of(posterior, subject)
     draws = _of_node(posterior.states, node, "states")[:, :, *index]
@@ -236,6 +272,17 @@ def jump_counts(
     """The mean and a central band of counts [chain, draw, interval], and the values of any `JumpCounts` in `evidence`.
 
     Each is drawn at the end of its interval.
+
+    Args:
+        edges: of the intervals.
+        draws: of the counts.
+        level: of the band.
+        evidence: whose values are drawn.
+        node, subject: which to draw, of a network or a cohort.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> ax = mjp.plot.jump_counts([0, 7, 14], jnp.array([[[3, 8], [4, 11]]]))
     """
     if np.ndim(draws) != 3 or np.shape(edges) != (np.shape(draws)[2] + 1,):
         raise ValueError(
@@ -252,7 +299,18 @@ def jump_counts(
 
 
 def trace(draws: Numbers, *, label: Hashable = None, ax: Axes | None = None) -> Axes:
-    """Up to 20 chains of one quantity [chain, draw], such as `post.jumps` or `post.params["rate"]`."""
+    """Up to 20 chains of one quantity.
+
+    Args:
+        draws: [chain, draw], such as `post.jumps` or `post.params["rate"]`.
+        label: of the axis.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), 2.0, at=[0.0, 2.0], paths_every=500)
+        >>> ax = mjp.plot.trace(post.jumps)
+    """
     if np.ndim(draws) != 2:
         raise ValueError(
             f"a trace needs draws of shape [chain, draw], not {np.shape(draws)}; "

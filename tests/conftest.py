@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 # One compilation cache for all workers and the processes that they start; it is set before JAX is imported.
@@ -10,6 +11,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores Ctrl-C in its background jobs
 pytest.register_assert_rewrite("helpers")
 
 

@@ -2,14 +2,14 @@
 
 import inspect
 
-import jax
 import numpy as np
 import pandas as pd
 from helpers import shared_file
 
 import mjp_jax as mjp
-from mjp_jax._studies.model.definition import Options
-from mjp_jax._studies.model.likelihood import Step, law_before, make_tables
+from mjp_jax._numerics import forward
+from mjp_jax._studies.model.definition import Definition
+from mjp_jax._studies.model.likelihood import make_tables
 from mjp_jax._studies.run import Draws
 from mjp_jax._studies.study import Study
 
@@ -25,7 +25,7 @@ def histories(*states):
 
 
 def read_study(source, transitions, **options):
-    return Study.read(source, Options.of(DEFAULTS | COLUMNS | {"transitions": transitions} | options))
+    return Study.read(source, Definition.of(DEFAULTS | COLUMNS | {"transitions": transitions} | options))
 
 
 def cav(**options):
@@ -47,14 +47,14 @@ def values_at(study, position):
 
 def log_likelihood(study, position):
     """By the steps that the compiled code takes too, but in NumPy, since compiling would be most of a test's time."""
-    arrays = study.timeline.arrays
-    tables, law, terms = make_tables(study.model, study.model.params(position), arrays), 0.0, []
-    for level in range(len(arrays.slots.start)):
-        slots = jax.tree.map(lambda field, level=level: field[level], arrays.slots)
-        step = Step.of(tables, slots)
-        law, total = step.forward(law_before(tables, slots, law))
-        terms.append(np.log(total) + step.log_factor)
-    return arrays.weights @ np.append(terms, -tables.exits)[: len(arrays.weights)]
+    model, arrays = study.model, study.steps.arrays
+    params, segments = model.params(position), arrays.segments
+    if segments.blocks:
+        return float(study.density.raw_values(position[None])[0] - study.model.priors.log_density(position))
+    _, logs = forward.filtered(make_tables(model, params, arrays), segments.slots)
+    exits = model.rate_matrices(params, arrays.design).sum(-1)
+    held = 0 if arrays.time_held is None else (arrays.time_held * exits).sum()
+    return (segments.weights * np.where(segments.weights > 0, logs, 0)).sum() - held
 
 
 def position_of(study, values):

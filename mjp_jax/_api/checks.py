@@ -5,6 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._backend.compiling import jit_arrays
 from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
@@ -24,7 +25,7 @@ def root_stream(key: PRNGKeyArray) -> Stream:
     return _root_stream(key)
 
 
-_root_stream = jax.jit(Stream.from_key)
+_root_stream = jit_arrays(Stream.from_key)
 
 
 def check_resolution(layout: Layout) -> None:

@@ -11,8 +11,8 @@ from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.target import SPREAD, Build, Target
 from .._results.posterior import Posterior
-from .._run.runner import Job
-from .._tasks import capacity as sizing
+from .._run.options import DEFAULT_MEMORY_LIMIT
+from .._tasks.sampler import run_task
 from .._tasks.task import Settings, Task
 from .checks import check_request, identify, root_stream
 
@@ -36,7 +36,7 @@ def fit(
     paths_every: int | None = None,
     statistic: Callable | None = None,
     capacity: int | None = None,
-    memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
     cores: int | None = None,
@@ -44,8 +44,10 @@ def fit(
     """Draws parameters and paths from their exact joint posterior.
 
     Args:
+        key: a JAX random key.
         build: a JAX function from parameters to `(model, evidence)`. Rates, initial laws and likelihoods may depend
             on the parameters; times and the graph may not.
+        t_max, t_min: as for `sample`.
         init: a plausible point: any pytree of unconstrained reals. `params` in the result has its structure.
         spread: early in warm-up, each chain moves up to this far from `init` in every parameter, or less where the
             posterior is invalid or far lower there. It is one number, or numbers shaped like `init`; 0 turns it off.
@@ -53,22 +55,27 @@ def fit(
         log_prior: a JAX function from parameters to their log prior density.
         method: `MarginalNUTS()`, `ZhangRao()`, `PMMH()`, or a path method, which alternates with NUTS given the
             path; chosen from the model if left out.
+        chains, draws, warmup, at, virtual, paths_every, statistic: as for `sample`.
+        capacity, memory_limit, checkpoint, progress, cores: as for `sample`.
 
-    The other arguments are those of `sample`.
+    Examples:
+        >>> def build(log_rate):
+        ...     return mjp.MJP(jnp.exp(log_rate) * (1 - jnp.eye(2)), 0), mjp.Exact([1, 2, 3], [0, 1, 1])
+        >>> post = mjp.fit(jax.random.key(0), build, 3.0, init=0.0, log_prior=jax.scipy.stats.norm.logpdf)
+        >>> post.params.shape
+        (8, 1000)
     """
-    settings = Settings(
-        chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress, cores
-    )
+    settings = Settings.of(locals())
     try:
         stream = root_stream(key)
         target = Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts)
         task = Task(stream, target.layout, settings)
         request = Request(task.layout, virtual, task=task, target=target)
         check_request(method, request)
-        return Job(
+        return run_task(
             task,
             lambda choices: choose.parameter_method(method, request, choices)._sampler(request, task),
             lambda: identify("fit", method, request) | target.fingerprint(),
-        ).run()
+        )
     except ImpossibleEvidenceError as error:
         raise ImpossibleEvidenceError(f"{error}; if other parameters would allow it, change init") from None

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Int
 from .._build.kinds import splits_twins
 from .._build.layout import Layout
 from .._spec.clock import LEAST_TICKS_IN_GAP
-from .._spec.models import MJP
 from .._spec.path import Path
 
 
@@ -39,10 +38,10 @@ def with_tallies(layout: Layout, node: int, path: Path, states: Int[Array, "slot
         tallies = jnp.stack([path._tallies[key] for key in _keys(layout, node)], 1)
         return jnp.concatenate([states, jnp.pad(tallies, [(0, len(states) - len(tallies)), (0, 0)])], 1)
     table = jnp.asarray(masks, jnp.int32)  # XLA aborts on a running sum of lookups in a table of one boolean
-    if isinstance(model, MJP):
+    if model._changes is None:
         gains = table[:, states[:-1, 0], states[1:, 0]]
     else:
-        gains = table[:, jnp.argmax((jnp.diff(states, axis=0)[:, None] == model.changes).all(2), 1)]
+        gains = table[:, jnp.argmax((jnp.diff(states, axis=0)[:, None] == model._changes).all(2), 1)]
     return jnp.concatenate([states, jnp.pad(jnp.cumsum(gains.T, 0, jnp.int32), [(1, 0), (0, 0)])], 1)
 
 

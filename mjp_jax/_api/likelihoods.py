@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import Times, as_floats, is_traced, whole_number
+from .._backend.compiling import jit
 from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import describe_entry, raise_on_fault
-from .._build.graph import fixed_changes
 from .._build.layout import Layout, make_layout
 from .._engines.filter.particle_filter import Filter, run_filter
 from .._engines.filter.proposal import Proposal
@@ -23,14 +23,20 @@ from .._engines.scoring import density, statistics
 from .._engines.scoring.statistics import Statistics
 from .._engines.status import Fault, decode, flag, makes_no_model
 from .._methods.paths.conditional_smc import filter_obstacle
+from .._numerics.forward import weighted_sum
+from .._spec.cohort import WEIGHTS_NEED_SUMS, Cohort
 from .._spec.evidence import AnyEvidence
-from .._spec.models import CTBN, MJP, Model, Node
+from .._spec.models.counts import fixed_changes
+from .._spec.models.finite import MJP
+from .._spec.models.network import CTBN, Model, as_network
+from .._spec.models.process import Process
 from .._spec.modulation import Smooth
 from .._spec.path import AnyPath, Path
 from .._tasks.capacity import batch_subjects
 from .._tasks.starts import lanes_for
 from .checks import root_stream
-from .single import ambiguity, node_paths, one_lane, refuse_cohort, to_core
+from .cohort_paths import cohort_intervals, with_subject_axis
+from .single import ambiguity, node_paths, to_core
 
 _QUADRATURE_PANELS = 256
 _FILTER_JUMP_LIMIT = 2**22
@@ -51,65 +57,85 @@ def _path_layout(model: Model, evidence: AnyEvidence, path: AnyPath, name: str) 
     own = next(iter(path.values()), None) if isinstance(path, dict) else path
     if not isinstance(own, Path):
         raise ValueError(f"{name} needs a Path, or a dict of them by node, not {type(own).__name__}")
-    nodes = model.nodes.values() if isinstance(model, CTBN) else [model]
-    smooth = any(isinstance(getattr(node, "modulation", None), Smooth) for node in nodes)
-    layout = make_layout(
-        model, evidence, own.t_min, own.t_max, forecast=False, cuts=_QUADRATURE_PANELS if smooth else 1
-    )
-    refuse_cohort(layout, name)
-    return layout
+    return _layout(model, evidence, own.t_min, own.t_max)
 
 
-def _end(layout: Layout, path: AnyPath) -> Array:
+def _layout(model: Model, evidence: AnyEvidence, t_min: Times, t_max: Times) -> Layout:
+    smooth = any(isinstance(node.modulation, Smooth) for node in as_network(model).nodes.values())
+    return make_layout(model, evidence, t_min, t_max, forecast=False, cuts=_QUADRATURE_PANELS if smooth else 1)
+
+
+def _end(layout: Layout, path: AnyPath) -> Int[Array, " subjects"]:
+    if layout.subjects.labels is not None:
+        return jnp.asarray(layout.end)
     own = node_paths(layout, path)[0]
     end = own._end if own._clock == layout.clock else layout.clock.to_ticks(own._clock.to_elapsed(own._end))
-    return jnp.where(own._end == own._clock.to_ticks(np.array(layout.duration)), layout.end[0], end)
+    return jnp.where(own._end == own._clock.to_ticks(np.array(layout.duration)), layout.end, end)
 
 
-def _cut(problem: Problem, paths: Paths, end: Array) -> tuple:
+def _cut(problem: Problem, paths: Paths, end: Array, rows: int) -> tuple:
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     # Each piece ends in a jump within the blanket or in a row of the timeline, so this cannot overflow.
-    room = slots * paths.capacity + len(problem.timeline.tick) + 1
-    lanes = one_lane(Stream.fixed())
+    room, lanes = (
+        slots * paths.capacity + rows + 1,
+        lanes_for(Stream.fixed(), jnp.arange(len(end), dtype=jnp.int32), jnp.zeros(1, jnp.int32)),
+    )
     grids, status = density.cut_into_pieces(jax.lax.stop_gradient(problem), paths, lanes, room, thin=False)
     # The path of a cohort's subject may end before its nominal interval does.
     return tuple(grid._replace(ticks=jnp.minimum(grid.ticks, end)) for grid in grids), status, lanes.subject
 
 
-@eqx.filter_jit
-def _log_density(problem: Problem, paths: Paths, end: Array) -> tuple[Array, Array]:
-    grids, status, subject = _cut(problem, paths, end)
-    return density.log_density(problem, paths.states[:, 0], grids, subject)[0], jnp.maximum(status.fault, problem.fault)
+@jit
+def _log_density(problem: Problem, paths: Paths, end: Array, rows: int) -> tuple[Array, Array]:
+    grids, status, subject = _cut(problem, paths, end, rows)
+    return density.log_density(problem, paths.states[:, 0], grids, subject), jnp.maximum(status.fault, problem.fault)
 
 
 def log_density(model: Model, path: AnyPath, evidence: AnyEvidence = None) -> Float[Array, ""]:
     """The joint log density of a path and the evidence, differentiable in the model's and the evidence's parameters.
 
-    The survival term of Smooth rates is integrated by 8-point Gauss rules on at least 256 panels.
+    It is equation (1) of the paper, or (8) for a network, times the likelihood. The survival term of Smooth rates is
+    integrated by 8-point Gauss rules on at least 256 panels.
+
+    Args:
+        model: an `MJP`, a `ReactionNetwork` or a `CTBN`.
+        path: a `Path`, or a dict of them by node. For a `Cohort`, a dict of those by subject, or the position of
+            its `path_sampler`.
+        evidence: as for `sample`. The subjects of a `Cohort` add up, each times its weight.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> float(mjp.log_density(model, mjp.Path.from_jumps([0, 1], [0, 1], t_max=3)))
+        -5.0
     """
-    layout = _path_layout(model, evidence, path, "log_density")
-    ambiguous = ambiguity(layout, path, "log_density")
-    value, fault = _log_density(bind(layout), to_core(layout, path), _end(layout, path))
+    if isinstance(evidence, Cohort):
+        layout = _layout(model, evidence, *cohort_intervals(evidence, path))
+        path = with_subject_axis(layout, path)
+    else:
+        layout = _path_layout(model, evidence, path, "log_density")
+    ambiguous, rows = ambiguity(layout, path, "log_density"), int(layout.rows_by_subject().max())
+    values, fault = _log_density(bind(layout), to_core(layout, path), _end(layout, path), rows)
+    value = weighted_sum(values, layout.subjects.weights)
     return unless_faulty(layout, jnp.where(ambiguous, jnp.nan, value) if is_traced(ambiguous) else value, fault)
 
 
-def _with_unit_rates(name: str, node: Node) -> Node:
-    if not isinstance(node, MJP):
-        if (changes := fixed_changes(node.changes)) and len(set(changes)) < len(changes):
+def _with_unit_rates(name: str, node: Process) -> Process:
+    if node._changes is not None:
+        if (changes := fixed_changes(node._changes)) and len(set(changes)) < len(changes):
             raise ValueError(
                 f"{name} has reactions with the same net change, which a path cannot tell apart; use log_density"
             )
         return node
-    if callable(node.rates):
+    if callable(node._rates):
         raise ValueError(f"{name} has a function as its rates, and so no table of statistics; use log_density")
     return MJP(
-        np.ones(np.shape(node.rates)) - np.eye(np.shape(node.rates)[-1]), node.initial, modulation=node.modulation
+        np.ones(np.shape(node._rates)) - np.eye(np.shape(node._rates)[-1]), node.initial, modulation=node.modulation
     )
 
 
-@eqx.filter_jit
+@jit
 def _statistics(problem: Problem, paths: Paths, end: Array, places: tuple) -> tuple[list[Statistics], Array]:
-    grids, status, subject = _cut(problem, paths, end)
+    grids, status, subject = _cut(problem, paths, end, len(problem.timeline.tick))
     results = []
     for group, position, shape in places:
         view, grid = jax.tree.map(
@@ -126,6 +152,15 @@ def sufficient_statistics(model: Model, path: AnyPath) -> Statistics | dict[str,
     For a finite node, `exposure[*parents, from, to]` is the time spent in `from` under those parents, weighted by
     any modulation. For reactions it is the integral of each propensity: so for the rate constants of mass action,
     pass the model with all constants set to 1.
+
+    Args:
+        model: whose rates the statistics are for.
+        path: a `Path`, or a dict of them by node.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> mjp.sufficient_statistics(model, mjp.Path.from_jumps([0, 1], [0, 1], t_max=3)).counts.tolist()
+        [[0, 1], [0, 0]]
     """
     if isinstance(model, CTBN):
         nodes = {name: _with_unit_rates(f"node {name!r}", node) for name, node in model.nodes.items()}
@@ -139,7 +174,7 @@ def sufficient_statistics(model: Model, path: AnyPath) -> Statistics | dict[str,
         for group, views in enumerate(groups)
         for position, node in enumerate(views.blanket[:, 0])
     }
-    shapes = [np.shape(node.rates) if isinstance(node, MJP) else None for node in layout.models]  # type: ignore[arg-type]
+    shapes = [np.shape(node._rates) if node._changes is None else None for node in layout.models]
     places = tuple((*found[node], shape) for node, shape in enumerate(shapes))
     results, fault = _statistics(bind(layout), to_core(layout, path), _end(layout, path), places)
     if not is_traced(fault):
@@ -156,6 +191,17 @@ def gamma_update(
 
     The priors broadcast against the statistics. A shape of 0 marks a jump that cannot happen, whose rate is 0, as
     is the diagonal of a rate matrix.
+
+    Args:
+        key: a JAX random key.
+        statistics: from `sufficient_statistics`.
+        shape, rate: of the priors.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> statistics = mjp.sufficient_statistics(model, mjp.Path.from_jumps([0, 1], [0, 1], t_max=3))
+        >>> mjp.gamma_update(jax.random.key(0), statistics, shape=2.0, rate=2.0).shape
+        (2, 2)
     """
     shape, rate = as_floats(shape, "shape"), as_floats(rate, "rate")
     if not is_traced(shape, rate) and not ((shape >= 0).all() and (rate > 0).all() and np.isfinite(shape + rate).all()):
@@ -168,7 +214,7 @@ def gamma_update(
     return jnp.where(possible, draws, 0)
 
 
-@eqx.filter_jit
+@jit
 def _filter(
     problem: Problem, stream: Stream, batches: tuple, particles: int, guided: bool
 ) -> tuple[Array, Array, Array]:
@@ -202,13 +248,24 @@ def particle_log_likelihood(
 ) -> Float[Array, ""]:
     """The logarithm of a particle filter's unbiased estimate of the likelihood, for any model.
 
-    It is -inf, with a warning outside `jit`, if no particle survives an observation. What is an error outside
-    `jit`, such as a particle with over four million jumps in one gap, is NaN under it. `guided` steers counts toward
-    exact observations.
+    It is -inf, with a warning outside `jit`, if no particle survives an observation. What is an error outside `jit`,
+    such as a particle with over four million jumps in one gap, is NaN under it.
+
+    Args:
+        key: a JAX random key.
+        model, evidence, t_max, t_min: as for `sample`.
+        particles: how many.
+        guided: steers counts toward exact observations.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> estimate = mjp.particle_log_likelihood(jax.random.key(0), model, mjp.Exact([1.0], [1]), 1.0)
     """
     layout = make_layout(model, evidence, t_min, t_max)
     if obstacle := filter_obstacle(layout, "the particle filter"):
         raise ValueError(obstacle)
+    if layout.subjects.is_weighted:
+        raise ValueError(WEIGHTS_NEED_SUMS.format("the particle filter"))
     problem = bind(layout, joint=True)
     value, fault, death = _filter(
         problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), guided

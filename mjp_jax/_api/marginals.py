@@ -3,12 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import HostOrTraced, Times, is_traced
+from .._backend.compiling import jit
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.joint.messages import Messages, OutOfReach
@@ -18,16 +18,18 @@ from .._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joi
 from .._build.layout import Layout, make_layout
 from .._build.timeline import BREAK, Rows
 from .._engines.joint import marginal
-from .._engines.joint.bridges import make_bridges
+from .._engines.joint.bridges import filter_fault
+from .._engines.joint.process import Plan
 from .._engines.problem.arrays import Problem
 from .._engines.status import Fault, decode
+from .._numerics import forward
+from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model
-from .._tasks.capacity import DEFAULT_MEMORY_LIMIT, batch_subjects
+from .._spec.models.network import Model
 from .._tasks.recording import record_points
 from .likelihoods import unless_faulty
 
-_marginal = eqx.filter_jit(marginal.log_likelihood)
+_marginal = jit(marginal.log_likelihood)
 _NO_LIKELIHOOD = "there is no exact marginal likelihood: {}; use particle_log_likelihood"
 _NO_PROBABILITIES = "there are no exact state probabilities: {}; use sample, and the state_probabilities of its result"
 
@@ -60,23 +62,34 @@ def marginal_log_likelihood(
     It takes a `Cohort`. A CTBN is taken as one process on the joint states of its hidden nodes; up to 1,024 of them, it
     can be traced, and differentiated in either mode, also twice. Impossible evidence gives -inf; on very many
     joint states, where that cannot be told from an underflow, it is an error.
+
+    Args:
+        model, evidence, t_max, t_min: as for `sample`.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> print(f"{mjp.marginal_log_likelihood(model, mjp.Exact([1.0], [1]), 1.0):.4f}")
+        -1.1497
     """
     layout = make_layout(model, evidence, t_min, t_max)
     problem = _bound(layout, _NO_LIKELIHOOD)
     if joint_space(layout).states <= MOST_DENSE_STATES:
-        value, fault = _marginal(problem, make_plan(layout, batch_subjects(layout)))
+        value, fault = _marginal(problem, make_plan(layout))
         if is_traced(fault) or decode(int(fault))[0] != Fault.UNDERFLOW:
             return unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
     messages = _solve(layout, problem, _NO_LIKELIHOOD, None)
     assert isinstance(messages, Messages)
-    return jnp.asarray(messages.log_likelihoods.sum())
+    return forward.weighted_sum(messages.log_likelihoods, layout.subjects.weights)
 
 
-@eqx.filter_jit
-def _smoothed(problem: Problem, plan: marginal.Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
-    bridges = make_bridges(problem, plan)
-    probabilities = marginal.smoothed(bridges.model, plan.batches[0], bridges.log_alphas[0])
-    return probabilities, jnp.maximum(bridges.fault, problem.fault)
+@jit
+def _smoothed(problem: Problem, plan: Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
+    """At the start, and after each row."""
+    model, (rows,) = marginal.HiddenMarkov.of(problem, plan), plan.batches
+    tables = model.guarded(plan, model.chances(plan))
+    probabilities, laws = forward.smoothed(tables, rows.steps)
+    first = forward.at_start(tables, rows.steps, probabilities[0])
+    return jnp.concatenate([first[None], probabilities]), jnp.maximum(filter_fault(problem, rows, laws), problem.fault)
 
 
 def state_probabilities(
@@ -89,8 +102,16 @@ def state_probabilities(
 ) -> PyTree:
     """The posterior probabilities [time, state] of a finite model, with no Monte Carlo error; for a CTBN, by node.
 
-    `at` is as in `sample`, and the result has the shape of `Posterior.state_probabilities()`. It reads
-    `Direct`'s messages over the whole interval, within the default memory limit.
+    The result has the shape of `Posterior.state_probabilities()`. It reads `Direct`'s messages over the whole interval,
+    within the default memory limit.
+
+    Args:
+        model, evidence, t_max, t_min, at: as for `sample`.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> mjp.state_probabilities(model, mjp.Exact([1.0], [1]), 1.0, at=[0.5]).round(3)
+        array([[0.606, 0.394]])
     """
     layout = make_layout(model, evidence, t_min, t_max, forecast=False)
     if is_traced(layout.marks):

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._arrays import Times, is_traced, whole_number
+from .._backend.compiling import jit
 from .._backend.lanes import shared_any
 from .._backend.platform import whole_blocks
 from .._backend.rng import Stream
@@ -25,8 +25,10 @@ from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.paths.conditional_smc import filter_gaps
 from .._methods.paths.update import Turn, Update
+from .._run.growth import round_up, until_it_fits, with_margin
+from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model
+from .._spec.models.network import Model
 from .._tasks import capacity as sizing
 from .._tasks.starts import SEARCH_PARTICLES, search_problem
 from .checks import root_stream
@@ -55,7 +57,7 @@ class PathInfo(NamedTuple):
     fault: Bool[Array, "*subjects"]
 
 
-@eqx.filter_jit
+@jit
 def _first_path(
     problem: Problem, search: Problem | Update, lanes: Lanes, given: Paths | None, capacity: Capacity
 ) -> tuple[Paths, Status]:
@@ -88,8 +90,8 @@ def _default_capacity(layout: Layout, problem: Problem, everyone: np.ndarray) ->
     # Rates may be traced in a later call, so nothing here may shrink below what that call would choose.
     jumps = sizing.estimate(layout, everyone, problem.virtual).jumps
     footprint = sizing.Footprint.of(layout, len(everyone), 0, 0)
-    sizing.check_memory([footprint], [Capacity(jumps, jumps)], sizing.DEFAULT_MEMORY_LIMIT)
-    return sizing.round_up(max(least, 2 * jumps, np.bincount(layout.marks.subject, minlength=1).max() // layout.nodes))
+    sizing.check_memory([footprint], [Capacity(jumps, jumps)], DEFAULT_MEMORY_LIMIT)
+    return round_up(max(least, 2 * jumps, np.bincount(layout.marks.subject, minlength=1).max() // layout.nodes))
 
 
 def _lanes(layout: Layout, stream: Stream) -> Lanes:
@@ -122,6 +124,18 @@ def path_sampler(
 
     For a `Cohort`, the position, `valid` and the info have a leading axis of subjects, and times count from each
     subject's start.
+
+    Args:
+        model, evidence, t_max, t_min: as for `sample`.
+        method, virtual, order: as for `sample`.
+        capacity: the most jumps that a node may make.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> sampler = mjp.path_sampler(model, mjp.Exact([1.0], [1]), 1.0)
+        >>> state, info = sampler.step(jax.random.key(1), sampler.init(None, jax.random.key(0)))
+        >>> bool(state.valid), int(state.position.state_at(1.0))
+        (True, 1)
     """
     from blackjax.base import SamplingAlgorithm  # importing blackjax starts the JAX backend
 
@@ -140,35 +154,37 @@ def path_sampler(
     slots = max(group.blanket.shape[1] for group in problem.everyone.groups)
     steady = [choice._coefficients(layout.duration, 0.0)[1] for choice in choices or ()]
     virtual_jumps = max((float(rate) * layout.duration for rate in steady if not is_traced(rate)), default=0.0)
-    fixed_pieces = max(2 * rows + sizing.with_margin(virtual_jumps), update.pieces(layout, everyone) or 0)
+    fixed_pieces = max(2 * rows + with_margin(virtual_jumps), update.pieces(layout, everyone) or 0)
     sizes = Sizing(0 if update.independent else slots + 3, fixed_pieces + whole_blocks(1) - 1)
     stepper = Stepper(problem, update, problem.hidden and layout.schedule(layout.hidden_nodes, 1), sizes)
 
     def init(position: PyTree = None, rng_key: PRNGKeyArray | None = None) -> PathState:
         given = None if position is None else to_core(layout, position, jumps)
-        room = sizes.capacity(jumps if given is None else given.capacity)
+        first = jumps if given is None else given.capacity
         lanes = _lanes(layout, root_stream(jax.random.key(0) if rng_key is None else rng_key))
         search = update if update.independent else search_problem(layout)
-        while True:
-            # The search's denser grids need room that the sampler's do not.
-            roomy = room._replace(
-                pieces=room.pieces + rows * (1 + max(space.states for space in layout.graph.spaces)) * layout.bounded
-            )
-            paths, status = _first_path(problem, search, lanes, given, roomy)
+        # The search's denser grids need room that the sampler's do not.
+        denser = rows * (1 + max(space.states for space in layout.graph.spaces)) * layout.bounded
+
+        def attempt(size: int) -> tuple[tuple[Paths, Array], int]:
+            room, start = sizes.capacity(size), given if given is None or size == first else given.grown(size)
+            if size > first:
+                footprint = sizing.Footprint.of(layout, len(everyone), len(everyone), SEARCH_PARTICLES)
+                sizing.check_memory([footprint], [room], DEFAULT_MEMORY_LIMIT)
+            room = room._replace(pieces=room.pieces + denser)
+            paths, status = _first_path(problem, search, lanes, start, room)
+            result = paths, (status.fault == 0) & ~status.overflows(room)
             if is_traced(status):
-                break
-            if not status.overflows(roomy):
+                return result, size
+            if not status.overflows(room):
                 _raise_on_fault(layout, status.fault)
-                if capacity is not None or given is not None or 2 * status.jumps <= room.jumps:
-                    break
-            room = sizes.capacity(sizing.round_up(max(2 * room.jumps, 2 * int(status.jumps))))
-            sizing.check_memory(
-                [sizing.Footprint.of(layout, len(everyone), len(everyone), SEARCH_PARTICLES)],
-                [room],
-                sizing.DEFAULT_MEMORY_LIMIT,
-            )
-            given = None if given is None else given.grown(room.jumps)
-        return PathState(to_user(layout, paths), by_subject(layout, (status.fault == 0) & ~status.overflows(roomy)))
+                if capacity is not None or given is not None or 2 * status.jumps <= size:
+                    return result, size
+            return result, round_up(2 * max(size, int(status.jumps)))
+
+        found = until_it_fits(attempt, first)
+        paths, valid = found[0]
+        return PathState(to_user(layout, paths), by_subject(layout, valid))
 
     def step(rng_key: PRNGKeyArray, state: PathState) -> tuple[PathState, PathInfo]:
         old, stream = to_nodes(layout, state.position), root_stream(rng_key)

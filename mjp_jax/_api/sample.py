@@ -10,10 +10,10 @@ from .._build.layout import make_layout
 from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._results.posterior import Posterior
-from .._run.runner import Job
+from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model
-from .._tasks import capacity as sizing
+from .._spec.models.network import Model
+from .._tasks.sampler import run_task
 from .._tasks.task import Settings, Task
 from .checks import check_request, check_resolution, identify, root_stream
 
@@ -35,7 +35,7 @@ def sample(
     paths_every: int | None = None,
     statistic: Callable | None = None,
     capacity: int | None = None,
-    memory_limit: float = sizing.DEFAULT_MEMORY_LIMIT,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
     cores: int | None = None,
@@ -43,7 +43,14 @@ def sample(
     """Draws paths from their exact posterior on [`t_min`, `t_max`].
 
     Args:
+        key: a JAX random key.
+        model: an `MJP`, a `ReactionNetwork` or a `CTBN`.
         evidence: one item, a list of them, or None; for a CTBN, a dict of those by node; or a `Cohort`.
+        t_max: the end of the interval; in a cohort, also one for each subject.
+        t_min: its start, likewise.
+        chains: how many run side by side.
+        draws: how many each chain keeps.
+        warmup: the sweeps before the first draw.
         at: where states are recorded; by default, 11 evenly spaced times. In a cohort, also one row of times for
             each subject, or a pair (subjects, times).
         method: how paths are updated; chosen from the model if left out.
@@ -60,16 +67,21 @@ def sample(
 
     Raises:
         ValueError: for bad input, impossible evidence, a model that explodes, or too little memory.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), t_max=2.0, at=[0.0, 2.0])
+        >>> post.state_probabilities()
+        array([[1., 0.],
+               [0., 1.]])
     """
-    settings = Settings(
-        chains, draws, warmup, at, paths_every, statistic, capacity, memory_limit, checkpoint, progress, cores
-    )
+    settings = Settings.of(locals())
     task = Task(root_stream(key), make_layout(model, evidence, t_min, t_max), settings)
     request = Request(task.layout, virtual, order, task)
     check_resolution(task.layout)
     check_request(method, request)
-    return Job(
+    return run_task(
         task,
         lambda choices: choose.path_method(method, request, choices)._sampler(request, task),
         lambda: identify("sample", method, request) | {"order": order},
-    ).run()
+    )

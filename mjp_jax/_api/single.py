@@ -15,7 +15,7 @@ from .._build.layout import Layout
 from .._engines.problem.arrays import Lanes
 from .._engines.problem.paths import Paths, never
 from .._results.description import node_path
-from .._spec.models import species_names
+from .._spec.cohort import Labels
 from .._spec.path import AnyPath, Path
 from .jump_paths import is_ambiguous, onto_reported_ticks, tallies_to_keep, with_tallies
 
@@ -52,13 +52,6 @@ def one_lane(stream: Stream) -> Lanes:
     return Lanes(jnp.zeros(1, jnp.int32), Stream(stream.high[None], stream.low[None]))
 
 
-def refuse_cohort(layout: Layout, name: str) -> None:
-    if layout.subjects.labels is not None:
-        raise ValueError(
-            f"{name} takes one subject; give a Cohort to sample, fit, path_sampler or marginal_log_likelihood"
-        )
-
-
 def to_user(layout: Layout, paths: Paths) -> AnyPath:
     return from_nodes(layout, split_nodes(paths))
 
@@ -69,11 +62,14 @@ def by_subject(layout: Layout, tree: PyTree) -> PyTree:
 
 
 def from_nodes(layout: Layout, paths: ByNode) -> AnyPath:
+    subjects = layout.subjects
+    intervals = None if subjects.labels is None else (Labels(subjects.t_min), Labels(subjects.t_max))
+
     def of(node: int) -> Path:
         arrays = by_subject(layout, (*paths[node], jnp.asarray(layout.end)))
-        names = species_names(layout.models[node])
+        names = layout.models[node]._names if layout.graph.spaces[node].species else None
         path = node_path(layout.graph.spaces[node], layout.clock, layout.interval, *arrays, species=names)
-        return dataclasses.replace(path, _tallies=tallies_to_keep(layout, node, arrays[1]))
+        return dataclasses.replace(path, _tallies=tallies_to_keep(layout, node, arrays[1]), _intervals=intervals)
 
     return layout.graph.by_name(of)
 

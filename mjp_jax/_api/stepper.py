@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from .._backend.compiling import jit
 from .._backend.lanes import ByLane, shared_any
 from .._backend.rng import Stream
 from .._engines.problem.arrays import Lanes, Problem, Schedule
@@ -82,7 +83,7 @@ class Stepper(eqx.Module):
         readable = not in_tables or all(family.tabulated for family in self.problem.families)
         return self.update.lanes_apart and readable and in_tables == sum(jax.tree.leaves(mapped))
 
-    @eqx.filter_jit
+    @jit
     def __call__(self, lanes: Lanes, shared: Stream, paths: ByNode) -> tuple[ByNode, Status]:
         arrays, static = eqx.partition(self, eqx.is_array)
 

@@ -1,4 +1,4 @@
-"""The exponential and the logarithm over the ranges that samplers need, where a CPU can do them faster than XLA's own."""
+"""The exponential and the logarithm over the ranges that samplers need, faster on a CPU than XLA's own."""
 
 import itertools
 import math

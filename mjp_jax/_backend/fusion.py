@@ -4,10 +4,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Shaped
 
+from .compiling import jit_arrays
 from .platform import for_cpu
 
 Tree = TypeVar("Tree")  # a pytree whose structure a function keeps
@@ -19,8 +21,7 @@ def stored(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     On a CPU, XLA copies cheap arithmetic into every kernel that uses it, and into every element of a broadcast,
     which can multiply both run time and compile time. It never copies a gather, so this gathers each row to itself.
     """
-    squeezed = jnp.squeeze(values)
-    if squeezed.ndim == 0 or not for_cpu():
+    if isinstance(values, np.ndarray) or not for_cpu() or (squeezed := jnp.squeeze(values)).ndim == 0:
         return values
     every_row = jnp.arange(len(squeezed), dtype=jnp.int32)
     return squeezed.at[every_row].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
@@ -35,7 +36,7 @@ def once(tree: Tree) -> Tree:
     return jax.tree.map(_stored_primal, tree)
 
 
-_identity = jax.jit(lax.optimization_barrier)
+_identity = jit_arrays(lax.optimization_barrier)
 
 
 def apart(tree: Tree) -> Tree:

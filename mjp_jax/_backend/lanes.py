@@ -6,6 +6,7 @@ lanes, and all lanes share one loop counter: a lane that has finished takes step
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable
 from types import EllipsisType
 
@@ -134,7 +135,7 @@ smallest = functools.partial(_fold, jnp.minimum, jnp.min)
 
 
 def add_up(terms: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(operator.add, terms)
 
 
 def fused_total(values: Shaped[Array, "n *rest"]) -> Shaped[Array, "*rest"]:

@@ -4,6 +4,7 @@ On an accelerator, every turn of a loop of unknown length makes the host wait fo
 blocks of known length, and their bodies must do no harm when they run past the end.
 """
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -48,3 +50,15 @@ def repeat(
 ) -> _Carry:
     first = (jnp.zeros_like(count), start)
     return repeat_while(lambda loop: loop[0] < count, lambda loop: (loop[0] + 1, body(*loop)), first, block)[1]
+
+
+def check_float64(user: str) -> None:
+    """Some devices lack it, and others emulate it with the range of float32."""
+    given = np.array([1 + 2.0**-50, 1e300, 1e-300])
+    with contextlib.suppress(jax.errors.JaxRuntimeError, TypeError), jax.enable_x64(True):
+        if (np.asarray(-jnp.asarray(given)) == -given).all():
+            return
+    raise ValueError(
+        f"{user} needs float64, which the device {jax.devices()[0].device_kind!r} does not have; set "
+        "JAX_PLATFORMS=cpu before Python starts"
+    )

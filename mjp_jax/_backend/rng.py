@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, PyTree, UInt32
 
+from .compiling import jit_arrays
 from .fusion import apart, once
 from .lanes import pointwise
 
@@ -76,7 +77,7 @@ class Stream(NamedTuple):
         return pointwise(lambda stream, *rest: function(stream.key(), *rest), self, *arguments)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit_arrays, static_argnums=4)
 def _threefry(key0: Array, key1: Array, word0: Array, word1: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:
     schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
     word0, word1 = word0 + key0, word1 + key1

@@ -16,7 +16,7 @@ from .._arrays import float_bits
 from .._backend.cores import available_cores
 from .._files.saving import png
 from .._writing import Content
-from .sweep import DRAWS, WARMUP, ChainSweep, Point
+from .sweep import DRAWS, WARMUP, ChainSweep, Timing
 
 HEADER = (
     "| workload | chains | compile (s) | run (s) |      ESS/s | estimate |  exact | margin | check         |\n"
@@ -40,7 +40,7 @@ def machine() -> str:
     return f"{backend()}; {available_cores()} x {_processor()}; float{float_bits()}"
 
 
-def row(point: Point) -> str:
+def row(point: Timing) -> str:
     verdict, estimate, exact, margin = point.check
     return (
         f"| {point.workload:8} | {point.chains:6} | {point.compile_seconds:11.1f} | {point.run_seconds:7.2f} | "

@@ -18,7 +18,7 @@ DRAWS, WARMUP, GROWTH = 1000, 100, 4
 _SHORT_SECONDS = 3  # a shorter call is timed again, since imports and first uses would show in it
 
 
-class Point(NamedTuple):
+class Timing(NamedTuple):
     workload: str
     method: str
     chains: int
@@ -61,7 +61,7 @@ class ChainSweep:
         self.seconds, self.memory, self.most_chains, self.seed = seconds, memory, most_chains, seed
         self._deadline = time.perf_counter() + seconds
         self.workloads = {name: WORKLOADS[name]() for name in names}
-        self.points: list[Point] = []
+        self.points: list[Timing] = []
         self.stops: dict[str, str] = {}  # why each workload went no further
 
     def _call(self, workload: Workload, chains: int) -> tuple[Posterior, float, float]:
@@ -88,7 +88,7 @@ class ChainSweep:
             raise KeyboardInterrupt  # which `sample` took as the end of its run
         return posterior, _covered(spans), seconds - _covered(spans)
 
-    def _measure(self, name: str, chains: int) -> Point:
+    def _measure(self, name: str, chains: int) -> Timing:
         workload = self.workloads[name]
         posterior, compiling, running = self._call(workload, chains)
         ess = efficiency(statistics(posterior, posterior.jumps, SCORED_CHAINS)) * chains * DRAWS
@@ -96,9 +96,9 @@ class ChainSweep:
         del posterior
         if running < _SHORT_SECONDS:
             running = self._call(workload, chains)[2]
-        return Point(name, method, chains, compiling, running, ess, checked)
+        return Timing(name, method, chains, compiling, running, ess, checked)
 
-    def __iter__(self) -> Iterator[Point]:
+    def __iter__(self) -> Iterator[Timing]:
         """The workloads take turns, so that none uses up the time. One chain is run whatever it takes."""
         chains, expected = 1, dict[str, float]()
         while going := [name for name in self.workloads if name not in self.stops]:
@@ -115,7 +115,7 @@ class ChainSweep:
                     yield point
             chains *= GROWTH
 
-    def _measure_if_it_fits(self, name: str, chains: int) -> Point | None:
+    def _measure_if_it_fits(self, name: str, chains: int) -> Timing | None:
         try:
             return self._measure(name, chains)
         except (ValueError, MemoryError, jax.errors.JaxRuntimeError) as error:

@@ -18,7 +18,8 @@ from .._methods.paths.ffbs import FFBS
 from .._methods.paths.pgas import PGAS
 from .._results.posterior import Posterior
 from .._spec.evidence import AnyEvidence, Exact
-from .._spec.models import CTBN, Model, ReactionNetwork
+from .._spec.models.counts import ReactionNetwork
+from .._spec.models.network import CTBN, Model
 
 T_MAX, TIMES = 5.0, (1.5, 4.5)
 _ARRIVAL, _DEATH, _COUNTS = 20.0, 0.5, (30, 38, 45, 36, 41, 33)  # one count at each whole time

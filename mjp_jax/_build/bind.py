@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import NOT_WHOLE, HostOrTraced, as_integers, is_traced, namespace
+from .._backend.compiling import jit_arrays
 from .._engines.problem.arrays import Family, Problem, Virtual
 from .._engines.problem.rates import Rates
 from .._engines.status import Fault, at_node, flag, flag_node
@@ -105,7 +106,7 @@ def _stack(values: Sequence[HostOrTraced], dtype: type) -> HostOrTraced:
     return namespace(values).array(values, dtype)
 
 
-@jax.jit
+@jit_arrays
 def _first_fault(
     virtual: Virtual, rate_faults: Array, initial_faults: Array, largest_exit: Array, words: list
 ) -> jax.Array:
@@ -123,14 +124,15 @@ def _check_traced_integers(layout: Layout) -> list:
         # A cohort's first states are still as they were given; those with two axes on a finite node are probabilities.
         if is_traced(own) and own.ndim == 1 + bool(layout.graph.spaces[node].species):
             own = as_integers(own, "the Cohort's initial")
-        for array in (model.initial, getattr(model, "changes", None), own):
+        for array in (model.initial, model._changes, own):
             if getattr(array, "dtype", None) == np.int32 and (is_traced(bad := array == NOT_WHOLE) or np.any(bad)):
                 words.append(flag_node(jnp.asarray(bad), Fault.NOT_WHOLE, node))
     return words
 
 
 def _check_traced_evidence(layout: Layout) -> list:
-    words = []
+    weights = layout.subjects.weights
+    words = [flag(~((weights >= 0) & (weights < np.inf)), Fault.NAN_DENSITY)] if is_traced(weights) else []
     for placed in layout.evidence.groups:
         # What was made under a trace may have left it since, as when `build` is jitted.
         if is_traced(invalid := placed.marks.invalid) or np.any(invalid):

@@ -8,9 +8,8 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arrays import HostOrTraced, is_traced
-from .._spec.evidence import Space
-from .._spec.models import CTBN, MJP, Model, Node, ReactionNetwork
+from .._spec.models.network import Model, as_network
+from .._spec.models.process import Process, Space
 from .._spec.modulation import Smooth
 from .tracing import example_state, example_time, result_shape
 
@@ -43,8 +42,8 @@ class Graph:
             node: (family, member) for family, nodes in enumerate(self.families) for member, node in enumerate(nodes)
         }
 
-    def models(self, model: Model) -> list[Node]:
-        nodes: Mapping = model.nodes if isinstance(model, CTBN) else {None: model}
+    def models(self, model: Model) -> list[Process]:
+        nodes = as_network(model).nodes
         return [nodes[name] for name in self.names]
 
     def describe(self, node: int) -> str:
@@ -83,46 +82,18 @@ def blaming(culprit: str) -> Iterator[None]:
         raise type(error)(f"{culprit}: {error}") from error.__cause__
 
 
-def is_tabulated(node: Node) -> bool:
-    return isinstance(node, MJP) and not callable(node.rates) and not isinstance(node.modulation, Smooth)
-
-
-def fixed_changes(changes: HostOrTraced) -> tuple[tuple[int, ...], ...] | None:
-    """The changes as constants, whose zeros then cost nothing; None if they are traced."""
-    return None if is_traced(changes) else tuple(map(tuple, np.asarray(changes).tolist()))
-
-
-def _species(node: Node) -> int:
-    return np.shape(node.changes)[1] if isinstance(node, ReactionNetwork) else 0
-
-
-def _space(node: Node, parent_species: tuple[int, ...]) -> Space:
-    parents = [example_state(species) for species in parent_species]
-    full: tuple[int, ...]
-    if isinstance(node, ReactionNetwork):
-        reactions = np.shape(node.changes)[0]
-        shape = result_shape(node.propensities, "propensities", example_state(_species(node)), *parents)
-        if shape != (reactions,) and (shape, reactions) != ((), 1):
-            raise ValueError(f"propensities returns shape {shape}; return one rate for each of {reactions} reactions")
-        space, full = Space(0, _species(node)), (reactions,)
+def _space(node: Process, parent_species: tuple[int, ...]) -> Space:
+    states = map(example_state, [node._species] * bool(node._species) + list(parent_species))
+    if callable(rates := node._rates):
+        shape = result_shape(rates, "propensities" if node._species else "rates", *states)
     else:
-        shape = (
-            result_shape(node.rates, "rates", *parents)
-            if callable(node.rates)
-            else np.shape(node.rates)[len(parents) :]
-        )
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(
-                f"given {len(parents)} parents, rates have shape {shape}, not [from, to]; a node with parents belongs "
-                "in a CTBN that lists them"
-            )
-        node.check_initial(shape[0])
-        space, full = Space(shape[0], 0), shape
-    _check_modulation(node, full)
+        shape = np.shape(rates)[len(parent_species) :]
+    space, channels = node._space(shape, len(parent_species))
+    _check_modulation(node, channels)
     return space
 
 
-def _check_modulation(node: Node, full: tuple[int, ...]) -> None:
+def _check_modulation(node: Process, full: tuple[int, ...]) -> None:
     if isinstance(node.modulation, Smooth):
         shapes = [
             np.shape(node.modulation.bound),
@@ -135,22 +106,7 @@ def _check_modulation(node: Node, full: tuple[int, ...]) -> None:
             raise ValueError(f"the modulation has shape {shape}; give one that broadcasts to the rates' shape {full}")
 
 
-def _family_key(node: Node, space: Space, *species_around: tuple[int, ...]) -> Hashable:
-    if is_tabulated(node):
-        return space
-    if isinstance(node, MJP):
-        return id(node.rates), id(node.modulation), species_around
-    law = id(node.initial) if hasattr(node.initial, "log_prob") else None
-    return (
-        id(node.propensities),
-        id(node.modulation),
-        species_around,
-        fixed_changes(node.changes) or id(node.changes),
-        law,
-    )
-
-
-def _depth(initial_parents: dict[Hashable, tuple]) -> int:
+def _depth(initial_parents: Mapping[Hashable, tuple]) -> int:
     depth: dict[Hashable, int] = {}
     try:
         for name in graphlib.TopologicalSorter(initial_parents).static_order():
@@ -164,28 +120,14 @@ def _depth(initial_parents: dict[Hashable, tuple]) -> int:
 
 def read_graph(model: Model, apart: Collection[Hashable] = ()) -> Graph:
     """The nodes named in `apart` get a family each."""
-    nodes: dict[Hashable, Node]
-    parents: dict[Hashable, tuple]
-    initial: dict[Hashable, tuple]
-    if isinstance(model, CTBN):
-        nodes = {name: model.nodes[name] for name in model.names}
-        parents = dict(zip(model.names, model.parents, strict=True))
-        initial = dict(zip(model.names, model.initial_parents, strict=True))
-    elif isinstance(model, MJP | ReactionNetwork):
-        if isinstance(model, MJP) and np.ndim(model.initial) > 1:
-            raise ValueError(
-                f"initial has shape {np.shape(model.initial)}; outside a CTBN, give a state or one row of probabilities"
-            )
-        nodes, parents, initial = {None: model}, {None: ()}, {None: ()}
-    else:
-        raise ValueError(f"model must be an MJP, a ReactionNetwork or a CTBN, not {type(model).__name__}")
-
+    nodes, parents, initial = as_network(model)
     spaces, families = {}, {}  # type: dict[Hashable, Space], dict[Hashable, list]
     for name, node in nodes.items():
-        around = [tuple(_species(nodes[other]) for other in edges[name]) for edges in (parents, initial)]
+        around = [tuple(nodes[other]._species for other in edges[name]) for edges in (parents, initial)]
         with blaming("the model" if name is None else f"node {name!r}"):
             spaces[name] = _space(node, around[0])
-        families.setdefault((name,) if name in apart else _family_key(node, spaces[name], *around), []).append(name)
+        key = spaces[name] if node._is_tabulated else (node._code_key(), *around)
+        families.setdefault((name,) if name in apart else key, []).append(name)
     names = tuple(name for family in families.values() for name in family)
     number = {name: index for index, name in enumerate(names)}
 

@@ -41,7 +41,7 @@ _END_OF_POWER = ["jit", "mul", "shift_right_logical"]
 _LOG_PRODUCTS = {"xlogy": (xlogy, 0), "xlog1py": (xlog1py, -1)}
 
 
-class _Wide(NamedTuple):
+class _WideInteger(NamedTuple):
     exact: Int[Array, "*shape"]  # saturated beyond its range
     rough: Float[Array, "*shape"]
 
@@ -50,7 +50,7 @@ class _Wide(NamedTuple):
         return ~(jnp.abs(self.rough) < (1 - 2.0**-16) * jnp.iinfo(self.exact.dtype).max)
 
 
-_Value = Array | _Wide
+_Value = Array | _WideInteger
 
 
 def open_jaxpr(closed: Jaxpr | ClosedJaxpr) -> Jaxpr:
@@ -102,17 +102,17 @@ def may_read_past_end(equation: JaxprEqn) -> bool:
 
 
 def _exact(value: _Value) -> Array:
-    return value.exact if isinstance(value, _Wide) else value
+    return value.exact if isinstance(value, _WideInteger) else value
 
 
 def _rough(value: _Value) -> Array:
-    return value.rough if isinstance(value, _Wide) else jnp.asarray(value, float)
+    return value.rough if isinstance(value, _WideInteger) else jnp.asarray(value, float)
 
 
 def _widened(value: _Value) -> _Value:
     """Loops and branches need the same structure whatever happens in them."""
     is_signed = jnp.issubdtype(jnp.result_type(_exact(value)), jnp.signedinteger)
-    return _Wide(jnp.asarray(_exact(value)), _rough(value)) if is_signed else value
+    return _WideInteger(jnp.asarray(_exact(value)), _rough(value)) if is_signed else value
 
 
 def bind_equation(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
@@ -136,14 +136,16 @@ def _in_floats(equation: JaxprEqn, operands: list[Array]) -> Array:
     return jnp.trunc(result) if name == "div" else result
 
 
-def _settled(exact: Array, rough: Array, inexact: Array | bool) -> _Wide:
-    inexact = inexact | _Wide(exact, rough).beyond
-    return _Wide(jnp.where(inexact, rough.astype(exact.dtype), exact), jnp.where(inexact, rough, exact.astype(float)))
+def _settled(exact: Array, rough: Array, inexact: Array | bool) -> _WideInteger:
+    inexact = inexact | _WideInteger(exact, rough).beyond
+    return _WideInteger(
+        jnp.where(inexact, rough.astype(exact.dtype), exact), jnp.where(inexact, rough, exact.astype(float))
+    )
 
 
 def _spoiled(value: Array, where: Array) -> _Value:
     if jnp.issubdtype(value.dtype, jnp.signedinteger):
-        return _Wide(value, jnp.where(where, jnp.nan, _rough(value)))
+        return _WideInteger(value, jnp.where(where, jnp.nan, _rough(value)))
     return jnp.where(where, jnp.nan, value) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
@@ -222,17 +224,17 @@ class _Interpreter(NamedTuple):
             (read,) = results
             other = ~read if read.dtype == bool else jnp.where(jnp.abs(read) < 1e6, read + 1, 0).astype(read.dtype)
             return [jnp.where(_past_end(equation, exact), other, read)]
-        wide = [value for value in values if isinstance(value, _Wide)]
+        wide = [value for value in values if isinstance(value, _WideInteger)]
         if not wide and not may_overflow(equation):
             return results
 
         if name in _MOVES:
-            if not any(isinstance(value, _Wide) for value in values[_MOVES[name]]):
+            if not any(isinstance(value, _WideInteger) for value in values[_MOVES[name]]):
                 return results
             mixed = list(exact)
             mixed[_MOVES[name]] = map(_rough, values[_MOVES[name]])
             rough = equation.primitive.bind(*mixed, **equation.params)
-            return list(map(_Wide, results, rough if equation.primitive.multiple_results else [rough]))
+            return list(map(_WideInteger, results, rough if equation.primitive.multiple_results else [rough]))
         by_element = name in _ELEMENTWISE | _COMPARISONS
         flags: list[Array | bool] = [each.beyond if by_element else each.beyond.any() for each in wide]
         beyond = functools.reduce(jnp.logical_or, [False, *flags])

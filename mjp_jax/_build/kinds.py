@@ -1,18 +1,16 @@
 """Reads which jumps each item of evidence is about, and gives it a watch or a tally of its node."""
 
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from .._arrays import HostOrTraced, is_traced
-from .._spec.evidence import Evidence, Space
-from .._spec.jumps import JumpCounts, JumpEvidence, JumpTimes, Kind
-from .._spec.models import MJP, Names, Node, ReactionNetwork
+from .._arrays import HostOrTraced
+from .._spec.evidence import Evidence
+from .._spec.jumps import JumpCounts, JumpEvidence, JumpTimes
+from .._spec.models.process import Mask, Process, Space
 
-Mask = Bool[np.ndarray, "*channels"]  # [reaction], or [from, to]
 _MOST_WATCHES = 30
 
 
@@ -28,56 +26,12 @@ class NodeKinds(NamedTuple):
         )
 
 
-def _numbers(label: int | str, names: Names, count: int, what: str) -> list[int]:
-    if isinstance(label, int):
-        if not 0 <= label < count:
-            raise ValueError(f"of names {what} {label}, but they are numbered from 0 to {count - 1}")
-        return [label]
-    if not names or label not in names:
-        remedy = f"choose among {list(dict.fromkeys(names))}" if names else "give the model names, or use numbers"
-        raise ValueError(f"of names the unknown {what} {label!r}; {remedy}")
-    return [number for number, name in enumerate(names) if name == label]
-
-
-def _reactions(of: tuple[Kind, ...], node: ReactionNetwork) -> Mask:
-    changes: HostOrTraced = node.changes
-    mask = np.zeros(len(changes), bool)
-    for kind in of:
-        if isinstance(kind, tuple):
-            raise ValueError(
-                f"of must list reactions by number or name, not the pair {kind}, which is for finite nodes"
-            )
-        mask[_numbers(kind, node.reactions, len(mask), "reaction")] = True
-    # SBML events split a reaction into copies, which share its name and its change.
-    for listed, other in itertools.product(np.flatnonzero(mask), np.flatnonzero(~mask)):
-        if node.reactions and node.reactions[listed] == node.reactions[other]:
-            if is_traced(changes):
-                raise ValueError(f"several reactions are called {node.reactions[other]!r}; list them by that name")
-            mask[other] |= (changes[listed] == changes[other]).all()
-    return mask
-
-
-def _pairs(of: tuple[Kind, ...], node: MJP, states: int) -> Mask:
-    mask = np.zeros((states, states), bool)
-    for kind in of:
-        if not isinstance(kind, tuple):
-            raise ValueError(
-                f"for a finite node, of must list (from, to) pairs, such as [(0, 1)], not {kind!r}; one pair goes in "
-                "a list too"
-            )
-        (source,), (target,) = (_numbers(label, node.state_names, states, "state") for label in kind)
-        if source == target:
-            raise ValueError(f"of has the pair {kind}, but a jump changes the state; leave it out")
-        mask[source, target] = True
-    return mask
-
-
-def add_item(kinds: NodeKinds, items: Iterable[Evidence], item: Evidence, node: Node, space: Space) -> NodeKinds:
+def add_item(kinds: NodeKinds, items: Iterable[Evidence], item: Evidence, node: Process, space: Space) -> NodeKinds:
     """With the next of a node's items."""
     watches, tallies, places = kinds
     if not isinstance(item, JumpEvidence) or (isinstance(item, JumpCounts) and not len(item.values)):
         return NodeKinds(watches, tallies, (*places, 0))
-    mask = _pairs(item.of, node, space.states) if isinstance(node, MJP) else _reactions(item.of, node)
+    mask = node._mask(item.of, space)
 
     def is_apart(other: Evidence) -> bool:
         return item.subjects is not None and other.subjects is not None and not item.subjects.meets(other.subjects)
@@ -105,10 +59,9 @@ def add_item(kinds: NodeKinds, items: Iterable[Evidence], item: Evidence, node: 
     return NodeKinds(watches, (*tallies, mask), (*places, space.width + len(tallies)))
 
 
-def splits_twins(node: Node, masks: tuple[Mask, ...]) -> HostOrTraced:
+def splits_twins(node: Process, masks: tuple[Mask, ...]) -> HostOrTraced:
     """Whether the masks part reactions of the same net change, which a path cannot tell apart."""
-    if isinstance(node, MJP) or not masks:
+    if (changes := node._changes) is None or not masks:
         return False
     parted = (np.array(masks)[:, :, None] != np.array(masks)[:, None]).any(0)
-    changes: HostOrTraced = node.changes
     return ((changes[:, None] == changes).all(2) & parted).any()

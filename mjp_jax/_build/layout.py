@@ -14,9 +14,10 @@ from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
 from .._engines.problem.arrays import Schedule, Timeline
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model, Node
+from .._spec.models.network import Model
+from .._spec.models.process import Process
 from .._spec.modulation import Piecewise, Smooth
-from .graph import Graph, blaming, is_tabulated, read_graph
+from .graph import Graph, blaming, read_graph
 from .kinds import NodeKinds
 from .schedule import make_schedule
 from .subjects import Collected, Subjects, collect, nodes_with_jump_evidence, read_kinds
@@ -32,7 +33,7 @@ class Layout:
     graph: Graph
     subjects: Subjects
     clock: Clock
-    models: list[Node]
+    models: list[Process]
     evidence: Collected
     kinds: tuple[NodeKinds, ...]
     tabulated: tuple[bool, ...]
@@ -174,7 +175,7 @@ def _aligned(parts: list[_Timed]) -> list[Rows]:
 
 
 def _calendars(
-    graph: Graph, nodes: list[Node], subjects: Subjects, clock: Clock, width: int
+    graph: Graph, nodes: list[Process], subjects: Subjects, clock: Clock, width: int
 ) -> tuple[tuple[int, ...], list[_Timed]]:
     numbers: dict[Hashable, int] = {}
     calendar, parts = [], []
@@ -208,7 +209,7 @@ def _check_ties(collected: Collected, kinds: tuple[NodeKinds, ...], subjects: Su
     """Two items may report one jump, if it can be of both their kinds."""
     seen: dict[tuple, int] = {}
     for placed, rows in zip(collected.groups, marks, strict=True):
-        if not placed.marks.reports or is_traced(rows.tick):
+        if placed.marks.reports <= 0 or is_traced(rows.tick):
             continue
         bit, bits = placed.marks.reports, kinds[placed.node].watch_bits
         assert bits is not None
@@ -289,7 +290,7 @@ def make_layout(
         )
         horizon = np.minimum(horizon, end)
     typical = [0.0 if is_traced(scale.typical) else float(scale.typical) for scale in exit_scales(nodes)]
-    tabulated = tuple(map(is_tabulated, nodes))
+    tabulated = tuple(node._is_tabulated for node in nodes)
     return Layout(
         graph,
         subjects,

@@ -11,7 +11,7 @@ from .._spec.clock import longest_interval
 from .._spec.cohort import Cohort, Labels
 from .._spec.evidence import AnyEvidence, Evidence, Marks, NodeEvidence, Setting
 from .._spec.jumps import JumpEvidence, JumpTimes
-from .._spec.models import Node
+from .._spec.models.process import Process
 from .graph import Graph, blaming
 from .kinds import NodeKinds, add_item
 from .tracing import example_row, example_state, result_shape
@@ -22,6 +22,7 @@ class Subjects:
     labels: Labels | None
     t_min: np.ndarray
     t_max: np.ndarray
+    given_weights: HostOrTraced | None = None
 
     @staticmethod
     def of(evidence: AnyEvidence, t_min: Times, t_max: Times) -> "Subjects":
@@ -38,7 +39,8 @@ class Subjects:
                 f"t_min and t_max have shapes {[end.shape for end in ends]}; give one number, or one for each "
                 "subject of a Cohort"
             )
-        subjects = Subjects(labels, *(np.broadcast_to(end, shape).reshape(-1) for end in ends))
+        t_min, t_max = (np.broadcast_to(end, shape).reshape(-1) for end in ends)
+        subjects = Subjects(labels, t_min, t_max, evidence.weights if isinstance(evidence, Cohort) else None)
         durations = subjects.durations
         # A subject may have been seen just once, but someone must have an interval.
         if (bad := ~np.isfinite(durations) | (durations < 0) | (durations.max() == 0)).any():
@@ -55,6 +57,14 @@ class Subjects:
 
     def __len__(self) -> int:
         return len(self.t_min)
+
+    @property
+    def weights(self) -> HostOrTraced:
+        return np.ones(len(self)) if self.given_weights is None else self.given_weights
+
+    @property
+    def is_weighted(self) -> bool:
+        return is_traced(self.weights) or bool((self.weights != 1).any())
 
     @property
     def durations(self) -> np.ndarray:
@@ -142,7 +152,7 @@ def nodes_with_jump_evidence(evidence: AnyEvidence) -> list[Hashable]:
     return [name for name, own in by_name.items() if any(isinstance(item, JumpEvidence) for item in _items(own))]
 
 
-def read_kinds(graph: Graph, nodes: list[Node], evidence: AnyEvidence) -> tuple[NodeKinds, ...]:
+def read_kinds(graph: Graph, nodes: list[Process], evidence: AnyEvidence) -> tuple[NodeKinds, ...]:
     by_node = []
     for node, space, items in zip(nodes, graph.spaces, _labelled(graph, evidence), strict=True):
         kinds = NodeKinds()
@@ -154,7 +164,7 @@ def read_kinds(graph: Graph, nodes: list[Node], evidence: AnyEvidence) -> tuple[
 
 
 def collect(
-    graph: Graph, nodes: list[Node], subjects: Subjects, evidence: AnyEvidence, kinds: tuple[NodeKinds, ...]
+    graph: Graph, nodes: list[Process], subjects: Subjects, evidence: AnyEvidence, kinds: tuple[NodeKinds, ...]
 ) -> Collected:
     groups, hazards, entry, checked = [], [], 1, set()
     for node, (space, items) in enumerate(zip(graph.spaces, _labelled(graph, evidence), strict=True)):

@@ -20,7 +20,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, PyTree
 
 from .._arrays import HostOrTraced, is_traced
-from .._spec.evidence import Space
+from .._backend.compiling import jit
+from .._numerics.distinct import distinct
+from .._spec.models.process import Space
 from .integers import equations, evaluate, inner_jaxprs, log_product, may_overflow, may_read_past_end, open_jaxpr
 from .unrolling import unrolled
 
@@ -102,7 +104,7 @@ def trace_formula(function: Callable, *examples: PyTree) -> Program:
     return trace(eqx.Partial(unrolled, program), *examples) if any(map(_is_vector, examples)) else program
 
 
-@eqx.filter_jit
+@jit
 def _depends_on_what_is_past_the_end(program: Program, choices: list[Array], index: Array) -> Array:
     def at(index: Array) -> Array:
         arguments = [values[position] for values, position in zip(choices, index, strict=True)]
@@ -121,6 +123,7 @@ def check_tables(program: Program, name: str, *choices: HostOrTraced) -> None:
         return np.full(leaf.shape, 0.5).astype(leaf.dtype) if is_traced(leaf) else leaf
 
     program, known = jax.tree.map(concrete, (program, list(choices)))
+    known = [values[np.sort(distinct(values)[0])] for values in known]
     sizes = [len(values) for values in known]
     if math.prod(sizes) <= _MOST_COMBINATIONS:
         index = np.indices(sizes, np.int32).reshape(len(sizes), -1).T

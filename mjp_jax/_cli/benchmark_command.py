@@ -16,7 +16,7 @@ def run(options: argparse.Namespace) -> None:
     destination = Destination(options.out, options.overwrite)
     destination.check(BENCHMARK.files)
     print(f"{report.machine()}\n\n{report.HEADER}", flush=True)
-    sweep = ChainSweep(names, options.seconds, options.memory_limit * 2**30, options.max_chains, options.seed)
+    sweep = ChainSweep(names, options.seconds, options.memory_limit, options.max_chains, options.seed)
     ending = []
     try:
         for point in sweep:

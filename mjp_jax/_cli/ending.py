@@ -2,8 +2,7 @@
 
 from .._interrupts import interruption
 from .._results.posterior import Posterior
-
-_LEAST_DRAWS = 4  # for a summary
+from .._run.options import LEAST_SUMMARISED
 
 
 class CutShort(KeyboardInterrupt):
@@ -12,6 +11,6 @@ class CutShort(KeyboardInterrupt):
 
 def cut_short(posterior: Posterior, draws: int) -> str | None:
     """The note for results with fewer draws than were asked for."""
-    if (kept := posterior._shape[1]) < min(_LEAST_DRAWS, draws):
+    if (kept := posterior._shape[1]) < min(LEAST_SUMMARISED, draws):
         raise KeyboardInterrupt
     return interruption(kept, draws) if kept < draws else None

@@ -21,6 +21,7 @@ from .._reports.tables import format_summary
 from .._results.posterior import Posterior, summarise
 from .._writing import check_writable, write_file
 from .ending import CutShort, cut_short
+from .run_options import run_arguments
 
 _Outcome = tuple[Posterior, pd.DataFrame, dict[str, dict]]  # the draws, their summary, and each panel's options
 
@@ -72,8 +73,7 @@ def run(options: argparse.Namespace) -> None:
     key, path = jax.random.key(options.seed), _free_name(options)
     usual = (8, 600, 150) if options.name == "eyam" else (128, 300, 100)
     sizes: dict[str, Any] = dict(zip(("chains", "draws", "warmup"), usual, strict=True))
-    sizes |= {name: value for name in (*sizes, "checkpoint") if (value := getattr(options, name)) is not None}
-    sizes["memory_limit"] = options.memory_limit * 2**30
+    sizes |= run_arguments(options)
     make = getattr(examples, options.name.replace("-", "_"))
     print(f"{make.__doc__.splitlines()[0]}\nCompiling takes about half a minute.", flush=True)
     posterior, summary, panels = _eyam(key, sizes) if options.name == "eyam" else _known_rates(make(), key, sizes)

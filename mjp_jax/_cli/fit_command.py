@@ -7,15 +7,15 @@ import pandas as pd
 
 from .._files.results import PREDICTED, STUDY, Destination
 from .._files.tables.header import folded
+from .._reports.figures import panels
 from .._reports.tables import format_summary
+from .._run.options import RunOptions, check_room
 from .._studies.api import fit_read_study, read_study
 from .._studies.fitted import FittedStudy
-from .._studies.model.definition import Options
+from .._studies.model.definition import Definition
 from .._studies.model.multistate import MultiState
-from .._studies.reports import figures
 from .._studies.reports.predictions import Prediction, SubjectPrediction, read_horizons
 from .._studies.results import Predictions, findings, study_files
-from .._studies.run import Settings
 from .ending import CutShort
 
 _NUMBERS_A_PAIR = 60  # that predictions keep at once for a pair of phases, a horizon and a draw
@@ -31,7 +31,7 @@ def _missing_codes(given: list[str], names: list[str]) -> dict[str, list[str]]:
     return codes
 
 
-def _check_predictions(options: argparse.Namespace, model: MultiState, settings: Settings) -> str | None:
+def _check_predictions(options: argparse.Namespace, model: MultiState, settings: RunOptions) -> str | None:
     """Refuses a bad request before the fit, and says what a good one is for."""
     if options.predict is None:
         for name in ("predict_at", "predict_from", "discount", "predict_reach", "predict_subject"):
@@ -44,7 +44,7 @@ def _check_predictions(options: argparse.Namespace, model: MultiState, settings:
     if options.predict_subject:
         SubjectPrediction.read(model, options.predict_subject, options.predict)
     numbers = _NUMBERS_A_PAIR * model.scheme.links.size * len(request.horizons) * settings.chains * settings.draws
-    settings.check_room(numbers, "the predictions", "give fewer horizons or draws")
+    check_room(8 * numbers, settings.memory_limit, "the predictions", "give fewer horizons or draws")
     covariates, scenario = model.covariates, request.scenario
     start = options.predict_from or ("time 0" if covariates.date_unit is None else "the table's first date")
     return f"{PREDICTED} {start}{', at ' * bool(covariates.measured)}{covariates.describe(scenario.values)}."
@@ -57,7 +57,7 @@ def _predict(options: argparse.Namespace, fitted: FittedStudy, description: str)
     if options.predict_subject:
         table = pd.concat([table, fitted.predict_subject(options.predict_subject, options.predict)])
     horizon = max((each for each in read_horizons(options.predict).values() if 0 < each < math.inf), default=None)
-    figure, axes = figures.panels(1 + has_survival, 2, 3.4)
+    figure, axes = panels(1 + has_survival, 2, 3.4)
     fitted.plot_states(horizon, ax=axes[-1], **scenario)
     if has_survival:
         fitted.plot_survival(horizon, ax=axes[0], **scenario)
@@ -65,21 +65,15 @@ def _predict(options: argparse.Namespace, fitted: FittedStudy, description: str)
 
 
 def run(options: argparse.Namespace) -> None:
-    chosen, predicts = (
-        Options.of(vars(options) | {"covariates": ",".join(options.covariates)}),
-        options.predict is not None,
-    )
-    sizes = options.seed, options.chains, options.draws, options.warmup, options.memory_limit * 2**30
-    settings = Settings(*sizes, options.checkpoint, None)
+    given, predicts = vars(options) | {"covariates": ",".join(options.covariates)}, options.predict is not None
+    given["missing"] = _missing_codes(options.missing, Definition.of(given).columns())
     destination = Destination(options.out, options.overwrite, [options.file])
     destination.check(STUDY.files + STUDY.extras * predicts)
-    reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "date_order")}
-    missing = _missing_codes(options.missing, chosen.columns())
-    study = read_study(options.file, chosen, settings, missing=missing, **reading)
+    study, settings = read_study(options.file, given)
     scenario = _check_predictions(options, study.model, settings)
     print("\n".join(study.describe()), flush=True)
 
-    fitted = fit_read_study(study, settings)
+    fitted = fit_read_study(study, settings, given)
     summary, readable = fitted._summaries
     print(f"\n{fitted}\n\n{format_summary(summary)}\n", *findings(fitted), sep="\n")
     if len(rescaled := readable[readable.index != summary.index]):

@@ -74,8 +74,6 @@ def add_command(commands: argparse._SubParsersAction) -> argparse.ArgumentParser
     fit.add_argument("file", type=pathlib.Path, help="a CSV, Excel, Parquet or Stata file with one row for each visit")
     meaning = "for the results (default: results)"
     fit.add_argument("--out", type=pathlib.Path, default=pathlib.Path("results"), metavar="FOLDER", help=meaning)
-    meaning = "for the likelihood, draws or predictions (default 4)"
-    fit.add_argument("--memory-limit", type=float, default=4.0, metavar="GIB", help=meaning)
     _add_table(fit.add_argument_group("the table"))
     _add_model(fit.add_argument_group("the model"))
     _add_observations(fit.add_argument_group("what the rows mean"))

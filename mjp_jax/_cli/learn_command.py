@@ -8,25 +8,24 @@ from typing import Any
 
 import jax
 
+from .._arguments import pieces
 from .._files.ctbn.pyctbn import check_names
 from .._files.ctbn.reading import read_trajectories
 from .._files.ctbn.writing import csv_text, network_text
-from .._files.results import LEARNING, Destination
+from .._files.results import LEARNING, NOTES, Destination
 from .._files.saving import png
 from .._files.tables.dates import DATE_ORDERS, DAYS_IN
 from .._learning.learn import learn_ctbn
 from .._learning.result import LearnedCTBN
 from .._writing import Content
+from .ending import CutShort
+from .run_options import add_run
 
 _LEAST_SHOWN = 0.05
 
 
-def _items(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",") if item.strip()]
-
-
 def _arcs(text: str) -> list[tuple[str, ...]]:
-    arcs = [tuple(name.strip() for name in item.split(":")) for item in _items(text)]
+    arcs = [tuple(name.strip() for name in item.split(":")) for item in pieces(text)]
     if any(len(arc) != 2 for arc in arcs):
         raise argparse.ArgumentTypeError(f"give arcs as PARENT:CHILD, such as A:B,B:C, not {text!r}")
     return arcs
@@ -36,11 +35,7 @@ def _of_node(text: str) -> tuple[str, list[str]]:
     node, equals, listed = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"give a node, = and a list, such as B=low,high, not {text!r}")
-    return node.strip(), _items(listed)
-
-
-def _gibibytes(text: str) -> float:
-    return float(text) * 2**30
+    return node.strip(), pieces(listed)
 
 
 def add_parser(commands: Any) -> None:
@@ -54,17 +49,16 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument
     add("file", type=pathlib.Path, help="pyAgrum's CSV, PyCTBN's JSON, or a table of subject, time, node and state")
     add("--out", type=pathlib.Path, default=pathlib.Path("results"), metavar="FOLDER", help="(default: results)")
-    add("--overwrite", action="store_true", default=False, help="replace earlier results")
 
     add = parser.add_argument_group("the file").add_argument
     for name in ("subject", "time", "node", "state"):
         add(f"--{name}", metavar="COLUMN", help=f"the column of each row's {name}, if it is not called so")
     by_node: dict = {"type": _of_node, "action": "append"}
     add("--states", **by_node, metavar="NODE=LABELS", help="a node's states in order, with any unseen; repeatable")
-    add("--visits", nargs="?", const=True, type=_items, metavar="NODES", help="rows are visits: of all nodes, or these")
+    add("--visits", nargs="?", const=True, type=pieces, metavar="NODES", help="rows are visits: of all nodes, or these")
     add("--t-max", type=float, help="the end of observation, if the rows do not give it")
     add("--row-state", choices=["entered", "left"], help="which state a jump's row holds, if that is ambiguous")
-    add("--missing", type=_items, action="extend", metavar="CODES", help="the codes for a state that is not seen")
+    add("--missing", type=pieces, action="extend", metavar="CODES", help="the codes for a state that is not seen")
     add("--dataset", type=int, metavar="N", help="of several in a JSON file, counted from 0")
     add("--sheet", help="of a workbook, by name or by number from 1")
     add("--time-unit", choices=list(DAYS_IN), help="what dates are counted in (default: years)")
@@ -83,12 +77,7 @@ def add_parser(commands: Any) -> None:
     add("--prior-shape", type=float, help="of the Gamma prior on each rate (default 1)")
     add("--prior-rate", type=float, help="of that prior, in units of time (default: from the crude rates)")
 
-    add = parser.add_argument_group("the run, if the paths have gaps").add_argument
-    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
-    add("--chains", type=int, help="how many (default 8)")
-    add("--draws", type=int, help="kept in each chain (default 1000)")
-    add("--warmup", type=int, help="sweeps before the first draw (default 200)")
-    add("--memory-limit", type=_gibibytes, metavar="GIB", help="(default 4)")
+    add_run(parser, 8, 1000, 200)
 
 
 def _arguments(function: Callable, options: argparse.Namespace) -> dict[str, Any]:
@@ -116,8 +105,6 @@ def _files(learned: LearnedCTBN) -> dict[str, Content]:
 
 
 def run(options: argparse.Namespace) -> None:
-    if not 0 <= options.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {options.seed}")
     destination = Destination(options.out, options.overwrite, [options.file])
     destination.check(LEARNING.files)
     data = read_trajectories(options.file, **_arguments(read_trajectories, options))
@@ -130,5 +117,8 @@ def run(options: argparse.Namespace) -> None:
     shown = learned.arcs[learned.arcs.probability >= _LEAST_SHOWN]
     listed = shown.to_string(index=False, float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format})
     print(f"{learned}\n\n{listed if len(shown) else f'No arc has a probability of {_LEAST_SHOWN} or more.'}\n")
-    destination.write(files := _files(learned))
+    _, _, note = learned.method.partition("; ")  # of an interruption
+    destination.write(files := _files(learned) | ({NOTES: f"note: {note}\n"} if note else {}))
     print(f"Wrote {', '.join(files)} to {options.out}")
+    if note:
+        raise CutShort

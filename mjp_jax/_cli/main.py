@@ -3,13 +3,12 @@
 import argparse
 import contextlib
 import importlib
-import math
 import os
 import pathlib
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 
@@ -19,48 +18,16 @@ from .._backend.cores import available_cores
 from .._interrupts import heeding_interrupts
 from . import fit_options, learn_command, sbml_options
 from .ending import CutShort
-
-
-def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isascii() or not text.isdigit() or not least <= int(text) <= most:
-            raise argparse.ArgumentTypeError(f"give a whole number from {least} to {most}, not {text!r}")
-        return int(text)
-
-    return parse
-
-
-def _positive(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"give a positive number, not {text!r}")
+from .run_options import add_run, add_shared, positive, whole
 
 
 def _add_benchmark_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=pathlib.Path, default=pathlib.Path("benchmark"), metavar="FOLDER", help="(default: benchmark)")
-    add("--seconds", type=_positive, default=600.0, help="the time for all workloads together (default 600)")
-    add("--memory-limit", type=_positive, default=4.0, metavar="GIB", help="for buffers and draws together (default 4)")
-    add("--max-chains", type=_whole(1), default=2**20, metavar="N", help="stop here, if time and memory last")
+    add("--seconds", type=positive, default=600.0, help="the time for all workloads together (default 600)")
+    add("--max-chains", type=whole(1), default=2**20, metavar="N", help="stop here, if time and memory last")
     add("--workloads", metavar="NAMES", help="some of direct,ffbs,pgas,filter (default: all)")
-    add("--seed", type=_whole(0, 2**32 - 1), default=0, help="of the random numbers (default 0)")
-    add("--overwrite", action="store_true", help="replace earlier results")
-
-
-def _add_run_options(
-    parser: argparse.ArgumentParser, chains: int | None, draws: int | None, warmup: int | None
-) -> None:
-    group = parser.add_argument_group("the run")
-    shown = " (default %(default)s)" if chains else ""
-    group.add_argument("--seed", type=_whole(0, 2**32 - 1), default=0, help="of the random numbers (default 0)")
-    group.add_argument("--chains", type=_whole(1), default=chains, help="how many" + shown)
-    group.add_argument("--draws", type=_whole(4), default=draws, help="kept in each chain" + shown)
-    group.add_argument("--warmup", type=_whole(0), default=warmup, help="sweeps before the first draw" + shown)
-    group.add_argument(
-        "--checkpoint", type=pathlib.Path, metavar="FOLDER", help="keep progress here; the same command then resumes"
-    )
-    group.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    add_shared(add)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,15 +42,14 @@ def _parser() -> argparse.ArgumentParser:
     example.add_argument(
         "--out", type=pathlib.Path, default=pathlib.Path(), help="a PNG file, or a folder for one (default: here)"
     )
-    example.add_argument("--memory-limit", type=_positive, default=4.0, metavar="GIB", help="(default 4)")
-    _add_run_options(example, None, None, None)
+    add_run(example, None, None, None)
 
-    _add_run_options(fit_options.add_command(commands), 4, 500, 200)
+    add_run(fit_options.add_command(commands), 4, 500, 200)
     learn_command.add_parser(commands)
     _add_benchmark_options(
         commands.add_parser("benchmark", help="measure speed and check answers on this machine", allow_abbrev=False)
     )
-    sbml_options.add_command(commands, _add_run_options, _whole, _positive)
+    sbml_options.add_command(commands)
     return parser
 
 

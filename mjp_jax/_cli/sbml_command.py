@@ -8,20 +8,19 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from .._arguments import pieces
 from .._files.results import SBML_FIT, SIMULATION, Destination
 from .._kinetics import outputs
 from .._kinetics.measurements import read_measurements
 from .._kinetics.simulation import simulate_amounts
-from .._kinetics.study import NOISES, KineticStudy, Noise, Prior
+from .._kinetics.study import NOISES, KineticStudy, Noise
 from .._methods.parameters.pmmh import PMMH
+from .._priors import read_priors
 from .._reports.tables import format_summary
 from .._sbml.read import read_sbml
 from .ending import CutShort, cut_short
 from .fit_command import _missing_codes
-
-
-def _items(given: Iterable[str]) -> list[str]:
-    return [item.strip() for text in given for item in text.split(",") if item.strip()]
+from .run_options import run_arguments
 
 
 def _by_name(items: Iterable[str], option: str) -> dict[str, str]:
@@ -42,18 +41,11 @@ def _number(text: str) -> float:
 
 
 def _values(given: list[str]) -> dict[str, float]:
-    texts = _by_name(_items(given), "--set")
+    texts = _by_name(pieces(given), "--set")
     for name, text in texts.items():
         if not name or not math.isfinite(_number(text)):
             raise ValueError(f"--set cannot take {text!r}; give a name and a number with a point, as in --set k=0.5")
     return {name: float(text) for name, text in texts.items()}
-
-
-def _prior(name: str, text: str) -> Prior:
-    numbers = list(map(_number, text.split(",")))
-    if not name or len(numbers) != 2 or not all(0 < number < math.inf for number in numbers):
-        raise ValueError(f"--prior cannot take {text!r}; give a name, a positive median and sd, as in --prior k=0.5,1")
-    return Prior(*numbers)
 
 
 def _noise(text: str) -> Noise:
@@ -65,23 +57,22 @@ def _noise(text: str) -> Noise:
 def _fit(options: argparse.Namespace) -> None:
     destination = Destination(options.out, options.overwrite, [options.model, options.table])
     destination.check(SBML_FIT.files)
-    columns = _by_name((item if "=" in item else f"{item}={item}" for item in _items(options.measured)), "--measured")
-    noises = {name: _noise(text) for name, text in _by_name(_items(options.noise), "--noise").items()}
-    priors = {name: _prior(name, text) for name, text in _by_name(options.prior, "--prior").items()}
+    columns = _by_name((item if "=" in item else f"{item}={item}" for item in pieces(options.measured)), "--measured")
+    noises = {name: _noise(text) for name, text in _by_name(pieces(options.noise), "--noise").items()}
+    priors = read_priors(options.prior)
     sbml = read_sbml(options.model)
     names = [options.time, *columns.values(), *filter(None, [options.subject])]
     reading = {"encoding": options.encoding, "decimal": options.decimal, "sheet": options.sheet}
     missing = _missing_codes(options.missing, names)
     data = read_measurements(options.table, options.time, columns, options.subject, missing, **reading)
-    study = KineticStudy(sbml, _values(options.set), data, _items(options.estimate), priors, noises)
+    study = KineticStudy(sbml, _values(options.set), data, pieces(options.estimate), priors, noises)
     at = study.times(options.until, options.steps)
 
     print(f"{options.model}: {sbml}\n{data.describe()}")
     for line in [*(f"note: {note}" for note in data.table.notes), *study.describe()]:
         print(line, flush=True)
-    settings = {name: getattr(options, name) for name in ("chains", "draws", "warmup", "checkpoint")}
-    settings["method"] = options.particles and PMMH(options.particles)
-    posterior = study.fit(jax.random.key(options.seed), at, memory_limit=options.memory_limit * 2**30, **settings)
+    method = options.particles and PMMH(options.particles)
+    posterior = study.fit(jax.random.key(options.seed), at, method=method, **run_arguments(options))
     note = cut_short(posterior, options.draws)
     summary, files = outputs.fit_files(study, posterior, at, note)
     print(f"\n{posterior}\n\n{format_summary(summary)}\n")
@@ -97,7 +88,7 @@ def _simulate(options: argparse.Namespace) -> None:
     sbml, values = read_sbml(options.model), _values(options.set)
     at = np.linspace(0, options.until, options.steps + 1)
     print(f"{options.model}: {sbml}", flush=True)
-    key, memory_limit = jax.random.key(options.seed), options.memory_limit * 2**30
+    key, memory_limit = jax.random.key(options.seed), options.memory_limit
     amounts = simulate_amounts(key, sbml, values, at, options.runs, memory_limit)
     destination.write(files := outputs.simulation_files(amounts, at))
     print(f"Wrote {', '.join(files)} to {options.out}")

@@ -6,10 +6,11 @@ import os
 import pathlib
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from .._sbml.read import require_libsbml
+from .run_options import add_run, add_shared, positive, whole
 
 _FIT = "mjp-jax sbml fit MODEL TABLE --measured SPECIES --estimate PARAMETERS"
 
@@ -51,8 +52,7 @@ def _action(actions: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     return parser
 
 
-def add_command(commands: Any, add_run_options: Callable, whole: Callable, positive: Callable) -> None:
-    """The last three are the options and the types of numbers that all commands share."""
+def add_command(commands: Any) -> None:
     sbml = commands.add_parser("sbml", help="fit or simulate a reaction network in an SBML file", allow_abbrev=False)
     actions = sbml.add_subparsers(dest="action", required=True)
 
@@ -80,21 +80,20 @@ def add_command(commands: Any, add_run_options: Callable, whole: Callable, posit
         "--prior",
         action="append",
         default=[],
-        metavar="NAME=MEDIAN,SD",
-        help="a log-normal prior, with the sd of the logarithm (default: the model's value, 2); repeatable",
+        metavar="NAME=LAW",
+        help="as for mjp-jax fit, such as 'k=between(0.1,2)', or k=0.5,1 for a median and the sd of the log; "
+        "repeatable",
     )
     add("--until", type=positive, metavar="TIME", help="forecast to this time (default: the last in the table)")
     add("--particles", type=whole(2), metavar="N", help="use PMMH with so many, if the method chosen mixes slowly")
-    add_run_options(fit, 4, 1000, 500)
+    add_run(fit, 4, 1000, 500)
 
     simulate = _action(actions, "simulate", "draw paths from the model")
     add = simulate.add_argument
     add("--until", type=positive, required=True, metavar="TIME", help="the end, in the model's unit")
     add("--runs", type=whole(1), default=100, help="how many paths (default 100)")
-    add("--seed", type=whole(0, 2**32 - 1), default=0, help="of the random numbers (default 0)")
-    add("--overwrite", action="store_true", help="replace earlier results")
+    add_shared(add)
 
     for parser in (fit, simulate):
         add = parser.add_argument
         add("--steps", type=whole(1, 10**6), default=100, help="record after each of so many even steps (default 100)")
-        add("--memory-limit", type=positive, default=4.0, metavar="GIB", help="for buffers, and for draws (default 4)")

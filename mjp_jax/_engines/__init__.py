@@ -1,1 +1,1 @@
-"""Pure, jittable algorithms on arrays. Nothing here imports from the rest of the package."""
+"""Pure, jittable algorithms on the arrays of a problem."""

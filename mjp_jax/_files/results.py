@@ -53,6 +53,7 @@ SIMULATION = Kind(("runs.csv", "species.csv", "bands.png"), (("runs.csv", "speci
 LEARNING = Kind(
     ("arcs.csv", "parent_sets.csv", "rates.csv", "network.json", "graph.png"),
     (("arcs.csv", "parent_sets.csv"), ("arcs.csv", "rates.csv")),
+    (NOTES,),
 )
 BENCHMARK = Kind(("benchmark.md", "benchmark.json", "benchmark.png"), (("benchmark.json", "benchmark.md"),))
 
@@ -72,7 +73,7 @@ def _earlier(folder: pathlib.Path) -> list[str]:
         (STUDY, PREDICTED.encode() in notes),
         (SBML_FIT, b"note: interrupted" in notes),
         (SIMULATION, False),
-        (LEARNING, False),
+        (LEARNING, b"note: interrupted" in notes),
         (BENCHMARK, False),
     ):
         if any(all(map(may_be_ours, names)) for names in kind.signs):

@@ -273,6 +273,7 @@ def read_visits(
     Whatever was left out or assumed is reported in a warning.
 
     Args:
+        source: a path or a data frame.
         subject, time, state, covariates: the columns' names, in any letter case and spacing.
         states: if given, the only labels allowed; a missing code such as "NA" is a state if it is among them.
         sheet: a workbook's sheet, by its name or its number from 1.
@@ -282,6 +283,12 @@ def read_visits(
         missing: the codes that mean a missing value, besides an empty cell, or a dict of them by column. They replace
             the usual ones: "NA", "NaN", "." and the like, and also "none", "null", "missing" and "-" in a column of
             numbers or dates.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"id": [1, 1, 2, 2], "year": [0, 2, 0, 3], "status": ["well", "ill", "well", "well"]})
+        >>> mjp.read_visits(table, subject="id", time="year", state="status").state.tolist()
+        ['well', 'ill', 'well', 'well']
     """
     names = [subject, time, state, *([covariates] if isinstance(covariates, str) else covariates)]
     visits, table, *_ = read(

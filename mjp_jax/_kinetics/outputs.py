@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._files.results import NOTES
 from .._files.saving import as_text, netcdf, png
+from .._reports.figures import estimates, panels, traces
 from .._reports.tables import summary_csv
 from .._results import export
 from .._results.posterior import Posterior, summarise
-from .._studies.reports.figures import estimates, panels, traces
 from .._writing import Content
 from .study import KineticStudy
 
@@ -110,7 +110,7 @@ def fit_files(
     study: KineticStudy, posterior: Posterior, at: Float[np.ndarray, " time"], interruption: str | None
 ) -> tuple[pd.DataFrame, dict[str, Content]]:
     """With the summary."""
-    natural = {name: np.exp(np.asarray(posterior.params[name], float)) for name in study.priors}
+    natural = {name: np.exp(np.asarray(posterior.params[name], float)) for name in study.names}
     posterior = dataclasses.replace(posterior, params=natural)
     draws = export._draws(posterior._description, posterior._quantities(), None)
     groups = {"posterior": draws.assign_attrs(mjp_jax_format=_FORMAT_VERSION)}

@@ -2,21 +2,22 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._api.simulate import simulate, try_simulate
+from .._backend.compiling import jit
+from .._run.growth import until_it_fits, with_margin
+from .._run.options import check_room
 from .._sbml.network import SBML
-from .._spec.models import ReactionNetwork
-from .._tasks import capacity as sizing
+from .._spec.models.counts import ReactionNetwork
 
 _MOST_LANES, _LEAST_CAPACITY = 256, 1024
 _BYTES_IN_A_PATH, _BYTES_IN_A_TABLE = 12, 32  # for each number, with the copies that are made of it
 
 
-@eqx.filter_jit
+@jit
 def _batch(
     keys: PRNGKeyArray, model: ReactionNetwork, at: tuple[float, ...], capacity: int, memory_limit: float
 ) -> tuple[Array, Array, Array]:
@@ -33,7 +34,8 @@ def simulate_counts(
     """A batch that overflows is run again with more room and the same keys, so long paths are not lost."""
     species, capacity = np.shape(model.changes)[1], _LEAST_CAPACITY
     found: list[np.ndarray] = []
-    while (done := sum(map(len, found))) < runs:
+
+    def attempt(capacity: int) -> tuple[np.ndarray, int]:
         fitting = int(memory_limit // (_BYTES_IN_A_PATH * (species + 2) * capacity))
         numbers = np.minimum(done + np.arange(max(1, min(runs, _MOST_LANES, fitting))), runs - 1)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
@@ -44,10 +46,11 @@ def simulate_counts(
             raise ValueError(
                 "a run explodes, or its rates are too fast for the interval; check the laws, or shorten it"
             )
-        if needed.max() > capacity:
-            capacity = sizing.with_margin(1.5 * needed.max())
-        else:
-            found.append(counts[: runs - done])
+        return counts[: runs - done], with_margin(1.5 * needed.max()) if needed.max() > capacity else capacity
+
+    while (done := sum(map(len, found))) < runs:
+        counts, capacity = until_it_fits(attempt, capacity)
+        found.append(counts)
     return np.concatenate(found)
 
 
@@ -60,10 +63,6 @@ def simulate_amounts(
     memory_limit: float,
 ) -> dict[str, Float[np.ndarray, "runs time"]]:
     names = sbml._reported()
-    if (needed := _BYTES_IN_A_TABLE * runs * len(at) * len(names)) > memory_limit:
-        raise ValueError(
-            f"the runs would need about {needed / 2**30:.3g} GiB of memory; lower --runs or --steps, or raise "
-            "--memory-limit"
-        )
+    check_room(_BYTES_IN_A_TABLE * runs * len(at) * len(names), memory_limit, "the runs", "lower --runs or --steps")
     counts = simulate_counts(key, sbml.model(values), at, runs, memory_limit)
     return sbml._evaluate(names, counts, values, at)

@@ -12,25 +12,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._api.fit import fit
 from .._arrays import HostOrTraced
-from .._backend.lanes import add_up
 from .._numerics import poisson
+from .._priors import Parameter, Prior, Priors
 from .._results.posterior import Posterior
 from .._sbml.network import SBML, choices
 from .._spec.clock import longest_interval
 from .._spec.cohort import Cohort
 from .._spec.evidence import AnyEvidence, Evidence, Exact, Noisy
-from .._spec.models import ReactionNetwork
+from .._spec.models.counts import ReactionNetwork
 from .measurements import Measurements
 
 NOISES = ("normal", "poisson", "exact")
 _LOG_SD, _NOISE_LOG_SD, _NOISE_SHARE = 2.0, 1.0, 0.25
 _FAR_OFF = 1e3  # times the usual time
 _MOST_SPREAD = 1.0  # further from a plausible point, a network often explodes or dies out
-
-
-class Prior(NamedTuple):
-    median: float
-    log_sd: float
 
 
 class Noise(NamedTuple):
@@ -49,7 +44,7 @@ class KineticStudy:
         values: Mapping[str, float],
         data: Measurements,
         estimated: Sequence[str],
-        priors: Mapping[str, Prior],
+        priors: Sequence[Prior],
         noises: Mapping[str, Noise],
     ) -> None:
         """`values` replace the file's. `noises` is by measured id, with "" for all others."""
@@ -63,7 +58,7 @@ class KineticStudy:
         self._noises = {name: noises.get(name, noises.get("", Noise("normal"))) for name in data.values}
         for name, noise in self._noises.items():
             self._check_measured(name, noise)
-        self.priors = self._priors({sbml._system.aliases.get(name, name): own for name, own in priors.items()})
+        self._read_priors([own._replace(name=sbml._system.aliases.get(own.name, own.name)) for own in priors])
         self._check_estimated()
 
     def _check_measured(self, name: str, noise: Noise) -> None:
@@ -87,23 +82,24 @@ class KineticStudy:
                     f"or give --set {name}={seen[bad.idxmax()]:.0f}",
                 )
 
-    def _priors(self, given: Mapping[str, Prior]) -> dict[str, Prior]:
+    def _read_priors(self, given: Sequence[Prior]) -> None:
         in_model = self.sbml._system.first_amounts | self.sbml.parameters | self._values
-        priors = {name: Prior(in_model[name], _LOG_SD) for name in self.estimated}
+        medians = {name: (in_model[name], _LOG_SD) for name in self.estimated}
         for name, noise in self._noises.items():
             if noise == Noise("normal"):
                 spread = float(self.data.values[name].std(ddof=0))
-                priors[_sd_name(name)] = Prior(_NOISE_SHARE * spread or 1.0, _NOISE_LOG_SD)
-        if unknown := [name for name in given if name not in priors]:
-            raise ValueError(f"--prior names {unknown[0]!r}, which is not estimated; {choices(unknown[0], priors)}")
-        priors |= given
-        for name, prior in priors.items():
-            if not 0 < prior.median < np.inf:
+                medians[_sd_name(name)] = _NOISE_SHARE * spread or 1.0, _NOISE_LOG_SD
+        parameters = [
+            Parameter([name], "log", 0, 1, np.log(median) if median > 0 else np.nan, sd)
+            for name, (median, sd) in medians.items()
+        ]
+        self.names, self._priors = list(medians), Priors(parameters, (), given)
+        for name, mean in self._init().items():
+            if not np.isfinite(mean):
                 raise ValueError(
-                    f"{name!r} is {prior.median:g} in the model, but it is estimated as a positive number; give a "
+                    f"{name!r} is {medians[name][0]:g} in the model, but it is estimated as a positive number; give a "
                     f"guess in --prior {name}=MEDIAN,SD"
                 )
-        return priors
 
     def _check_estimated(self) -> None:
         jax.eval_shape(lambda params: self.build(params)[0].initial, self._init())
@@ -120,10 +116,7 @@ class KineticStudy:
 
         return [
             *(f"noise: measured {name} {law(name, noise)}" for name, noise in self._noises.items()),
-            *(
-                f"prior: log {name} ~ Normal(log {own.median:g}, sd {own.log_sd:g})"
-                for name, own in self.priors.items()
-            ),
+            *(f"prior: {self._priors.describe(place)}" for place in range(len(self.names))),
         ]
 
     def times(self, until: float | None, steps: int) -> Float[np.ndarray, " time"]:
@@ -144,12 +137,10 @@ class KineticStudy:
         return self._values | {name: natural[name] for name in self.estimated}
 
     def _init(self) -> dict[str, float]:
-        return {name: float(np.log(prior.median)) for name, prior in self.priors.items()}
+        return dict(zip(self.names, self._priors.moments()[0].tolist(), strict=True))
 
     def log_prior(self, logs: dict[str, Array]) -> Float[Array, ""]:
-        return add_up(
-            stats.norm.logpdf(logs[name], mean, self.priors[name].log_sd) for name, mean in self._init().items()
-        )
+        return self._priors.log_density(jnp.stack([logs[name] for name in self.names]))
 
     def _log_likelihoods(
         self, names: list[str], natural: dict[str, Array], seen: Float[Array, " names"], counts: Int[Array, " species"]
@@ -187,7 +178,7 @@ class KineticStudy:
 
     def fit(self, key: PRNGKeyArray, at: Float[np.ndarray, " time"], **settings: Any) -> Posterior:
         """Its `params` are logarithms."""
-        spread = {name: min(prior.log_sd, _MOST_SPREAD) for name, prior in self.priors.items()}
+        spread = dict(zip(self.names, np.minimum(self._priors.sds, _MOST_SPREAD).tolist(), strict=True))
         try:
             return fit(
                 key, self.build, at[-1], init=self._init(), log_prior=self.log_prior, spread=spread, at=at, **settings

@@ -1,4 +1,4 @@
-"""The exact posterior from complete paths: every set of parents has a closed marginal likelihood."""
+"""The exact posterior from complete paths: each set of parents has a closed score (Nodelman et al. 2003)."""
 
 import itertools
 import math

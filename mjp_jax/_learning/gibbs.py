@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._api.path_sampler import PathInfo, PathState, path_sampler
 from .._methods.paths.ffbs import FFBS
-from .._spec.models import CTBN, MJP
+from .._spec.models.finite import MJP
+from .._spec.models.network import CTBN
 from .._spec.path import Path
 from .._spec.trajectories import UNSEEN, Trajectories
 from .gamma import Gamma, log_evidence
@@ -72,12 +73,19 @@ class Gibbs:
         sampler = path_sampler(CTBN(nodes), self.data.evidence, self.t_max, t_min=self.data.t_min, method=FFBS())
         return sampler.init(None, key).position
 
-    def dispersed_graphs(self, key: PRNGKeyArray, chains: int) -> Int[Array, "chain node"]:
+    def dispersed_graphs(self, key: PRNGKeyArray, chains: int) -> Int[np.ndarray, "chain node"]:
         """In turn the emptiest graph, and a random one among the fullest."""
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
         fullest = [np.flatnonzero([len(own) == len(sets[-1]) for own in sets]) for sets in self.sets]
         chosen = np.stack([random.choice(own, chains) for own in fullest], 1)
-        return jnp.asarray(chosen * (np.arange(chains) % 2)[:, None], jnp.int32)
+        return (chosen * (np.arange(chains) % 2)[:, None]).astype(np.int32)
+
+    def blank_draw(self) -> GraphDraw:
+        (nodes, sets), states = self.settings.shape, max(self.sizes)
+        shapes = (nodes, sets), (nodes, self.settings.max(), states, states), (nodes, states)
+        return GraphDraw._make(
+            [np.zeros(nodes, np.int32), *(np.zeros(each, jnp.result_type(float)) for each in shapes)]
+        )
 
     def _prior(self) -> Gamma:
         """[node, from, to]"""

@@ -12,12 +12,13 @@ from .._errors import ConvergenceWarning, warn_caller
 from .._files.ctbn.reading import read_trajectories
 from .._files.ctbn.simulated import Simulated
 from .._files.tables.cells import listing
+from .._interrupts import interruption
 from .._results.verdict import find_trouble
+from .._run.options import DEFAULT_MEMORY_LIMIT, LEAST_SUMMARISED, RunOptions
 from .._spec.trajectories import Trajectories
-from .._tasks.capacity import DEFAULT_MEMORY_LIMIT
 from .complete import enumerate_parents
 from .gamma import ByNode, make_priors
-from .gaps import ArcDraws, Run, sample_parents
+from .gaps import ArcDraws, sample_parents
 from .graphs import Arcs, ByChild, make_graphs
 from .result import LearnedCTBN, summarise
 
@@ -56,15 +57,17 @@ def learn_ctbn(
     warmup: int = 200,
     capacity: int | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
     cores: int | None = None,
 ) -> LearnedCTBN:
     """The posterior of a network's graph, which may have cycles, and of its rates.
 
     From complete paths it is exact, and the key and the arguments from `chains` on have no effect. With gaps, chains
-    alternate between paths, graphs and rates; those arguments are then as for `sample`.
+    alternate between paths, graphs and rates.
 
     Args:
+        key: a JAX random key.
         data: from `read_trajectories`, or anything that it reads without options.
         max_parents: the most that a node may have. A warning says when this binds.
         parents: fixes the graph, as for `CTBN`, so that only the rates are learned.
@@ -73,9 +76,16 @@ def learn_ctbn(
         arc_prior: each arc's probability before the data and the bound; by default 1 / (nodes + 1).
         prior_shape, prior_rate: of the Gamma prior on each rate: a number, or a dict by node of numbers or tables
             [from, to]. A shape of 0 rules a jump out. By default the mean is the state's crude rate in the data.
+        chains, draws, warmup, capacity, memory_limit, checkpoint, progress, cores: as for `sample`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": [0, 1, 3, 4], "node": "lamp", "state": ["off", "on", "off", "off"]})
+        >>> mjp.learn_ctbn(jax.random.key(0), table).rates.jumps.tolist()
+        [1.0, 1.0]
     """
     root_stream(key)  # which refuses anything but a key
-    run = Run(chains, draws, warmup, capacity, memory_limit, progress, cores)
+    run = RunOptions.of(locals(), least_draws=LEAST_SUMMARISED)
     data = data if isinstance(data, Trajectories) else read_trajectories(data)
     graphs = make_graphs(data.nodes, data._sizes, max_parents, parents, candidates, require, forbid, arc_prior)
     priors = make_priors(data, prior_shape, prior_rate)
@@ -86,7 +96,8 @@ def learn_ctbn(
         findings, arc_draws, method = enumerate_parents(data, graphs, priors), None, "exact enumeration"
     else:
         findings, arc_draws = sample_parents(key, data, graphs, priors, run)
-        method = f"{chains} chains of {draws} draws"
+        kept = arc_draws.jumps.shape[1]
+        method = f"{chains} chains of {kept} draws" + f"; {interruption(kept, draws)}" * (kept < draws)
     if bound := [repr(name) for name, found in zip(data.nodes, findings, strict=True) if found.bound_binds]:
         why = "the data favour more parents" if data.complete else "the likeliest graph has that many parents"
         warn_caller(f"the bound max_parents = {max_parents} binds: {why} for {listing(bound)}; raise it")

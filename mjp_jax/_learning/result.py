@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._results import diagnostics
-from .._spec.models import CTBN, MJP
+from .._spec.models.finite import MJP
+from .._spec.models.network import CTBN
 from .._spec.trajectories import Trajectories
 from .finding import Finding
 from .gamma import Gamma

@@ -23,7 +23,7 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 0.02, 2.0
 
 class Surrogate(NamedTuple):
     trials: Float[Array, "kept size"]
-    heights: Float[Array, " kept"]  # their estimated log posteriors
+    log_densities: Float[Array, " kept"]  # estimated
     centre: Float[Array, " size"]
     root: Float[Array, "size size"]  # of the covariance
     inverse_root: Float[Array, "size size"]
@@ -38,11 +38,12 @@ class Surrogate(NamedTuple):
         return Surrogate._make([*self[:2], centre, root, np.linalg.inv(root), np.array(share)])
 
     def noting(
-        self, iteration: Int[Array, ""], position: Float[Array, " size"], height: Array, wanted: Bool[Array, ""]
+        self, iteration: Int[Array, ""], position: Float[Array, " size"], log_density: Array, wanted: Bool[Array, ""]
     ) -> "Surrogate":
         here = wanted & (jnp.arange(_KEPT_TRIALS) == iteration % _KEPT_TRIALS)
         return self._replace(
-            trials=jnp.where(here[:, None], position, self.trials), heights=jnp.where(here, height, self.heights)
+            trials=jnp.where(here[:, None], position, self.trials),
+            log_densities=jnp.where(here, log_density, self.log_densities),
         )
 
     def draw(self, stream: Stream) -> Float[Array, " size"]:
@@ -60,19 +61,22 @@ def fit_surrogate(by_chain: Surrogate) -> Surrogate:
     """One for all chains, from theirs stacked in NumPy. It stays as it was if the trials show no clear peak."""
     size = by_chain.centre.shape[-1]
     fallback, upper = jax.tree.map(lambda leaf: leaf[0], by_chain), np.triu_indices(size)
-    trials, heights = np.asarray(by_chain.trials, float).reshape(-1, size), np.asarray(by_chain.heights, float).ravel()
+    trials, log_densities = (
+        np.asarray(by_chain.trials, float).reshape(-1, size),
+        np.asarray(by_chain.log_densities, float).ravel(),
+    )
     # The lowest quarter is the noisiest, and the furthest from any quadratic.
-    kept = np.argsort(-heights)[: np.isfinite(heights).sum() * 3 // 4]
+    kept = np.argsort(-log_densities)[: np.isfinite(log_densities).sum() * 3 // 4]
     if len(kept) < _TRIALS_PER_COEFFICIENT * (1 + size + len(upper[0])):
         return fallback
-    trials, heights = trials[kept], heights[kept]
+    trials, log_densities = trials[kept], log_densities[kept]
     try:
         mean, scale = trials.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(trials.T)))
     except np.linalg.LinAlgError:
         return fallback
     white = np.linalg.solve(scale, (trials - mean).T).T
     terms = np.column_stack([np.ones(len(white)), white, white[:, upper[0]] * white[:, upper[1]]])
-    coefficients, quadratic = np.linalg.lstsq(terms, heights - heights.max())[0], np.zeros((size, size))
+    coefficients, quadratic = np.linalg.lstsq(terms, log_densities - log_densities.max())[0], np.zeros((size, size))
     quadratic[upper] = coefficients[1 + size :]
     curvatures, axes = np.linalg.eigh(-quadratic - quadratic.T)
     if curvatures.min() < 1 / _MOST_VARIANCE or curvatures.max() > 1 / _LEAST_VARIANCE:

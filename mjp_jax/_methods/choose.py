@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from .._run.store import Choices
+from .._spec.cohort import WEIGHTS_NEED_SUMS
 from .method import Method, Request
 from .parameters.given_path import NUTSGivenPath
+from .parameters.marginal_metropolis import MarginalMetropolis
 from .parameters.marginal_nuts import MarginalNUTS
 from .parameters.pmmh import PMMH
 from .parameters.sampler import ParameterMethod
@@ -17,17 +19,19 @@ from .paths.update import PathMethod
 
 # The first that suggests itself is taken. Parameters fall back on NUTS given the path.
 PATH_DEFAULTS: list[type[PathMethod]] = [Direct, ConditionalSMC, SweepBySize]
-PARAMETER_DEFAULTS: list[type[ParameterMethod]] = [MarginalNUTS, ZhangRao, PMMH]
+PARAMETER_DEFAULTS: list[type[ParameterMethod]] = [MarginalMetropolis, MarginalNUTS, ZhangRao, PMMH]
 
 _Kind = TypeVar("_Kind", bound=Method)
 
 
 def check(method: Method | None, request: Request) -> None:
-    if method is None:
-        return
-    if not isinstance(method, PathMethod if request.target is None else Method):
+    if method is not None and not isinstance(method, PathMethod if request.target is None else Method):
         raise ValueError(f"method must be one such as mjp.FFBS() or mjp.PGAS(particles=10), not {method!r}")
-    if obstacle := method._obstacle(request):
+    if request.target is not None and request.layout.subjects.is_weighted:
+        is_summed = method._takes_weights if method else request.virtual is None and MarginalNUTS._suggested(request)
+        if not is_summed:
+            raise ValueError(WEIGHTS_NEED_SUMS.format(type(method).__name__ if method else "this fit"))
+    if method is not None and (obstacle := method._obstacle(request)):
         raise ValueError(obstacle)
 
 

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 
 from .._build.layout import Layout
 from .._run.store import Choices
 from .._spec.virtual import VirtualJumps
-from .._tasks.sampler import Sampler
+from .._tasks.sampler import TaskSampler
 from .._tasks.task import Task
 from .target import Target
 
@@ -46,8 +46,10 @@ class Request:
 class Method(eqx.Module):
     """Its fields are the user's settings. All methods are exact; they differ in cost and mixing."""
 
+    _takes_weights: ClassVar[bool] = False  # of a Cohort, in `fit`
+
     @abc.abstractmethod
-    def _sampler(self, request: Request, task: Task) -> Sampler: ...
+    def _sampler(self, request: Request, task: Task) -> TaskSampler: ...
 
     def _obstacle(self, request: Request) -> str | None:
         """Why it cannot serve, and what to use."""

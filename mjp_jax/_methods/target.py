@@ -6,21 +6,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._arrays import Times
+from .._arrays import HostOrTraced, Times, is_traced
+from .._backend.compiling import jit_arrays
 from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.graph import blaming
+from .._build.joint.plan import make_plan
 from .._build.layout import Layout, make_layout
 from .._build.tracing import Program, explaining, result_shape, trace
+from .._engines.joint.process import Plan
 from .._engines.problem.arrays import Problem
 from .._engines.status import Fault, decode
+from .._mcmc.packing import Packing
 from .._run.fingerprint import Fingerprint, digest, probe
 from .._spec.evidence import AnyEvidence
-from .._spec.models import Model
+from .._spec.models.network import Model
 
 SPREAD = 2.0
 
@@ -43,7 +46,7 @@ def _checked_spread(spread: PyTree, init: PyTree) -> np.ndarray:
 
 
 def _shape_of(layout: Layout) -> str:
-    return digest(layout.marks, layout.breaks, layout.end, str(layout.graph))
+    return digest(layout.marks, layout.breaks, layout.end, layout.subjects.weights, str(layout.graph))
 
 
 class Target:
@@ -58,7 +61,8 @@ class Target:
         starts: PyTree,
     ) -> None:
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), init)
-        self.start, self._unravel = ravel_pytree(init)
+        self.packing = Packing.like(init)
+        self.start = self.packing.pack(init) if self.packing.shapes else np.zeros(0)
         if self.start.size == 0 or not np.isfinite(self.start).all():
             raise ValueError(
                 "init must be a pytree of finite numbers, with at least one; take the logarithm of positive values only"
@@ -77,17 +81,32 @@ class Target:
             moved = _shape_of(make_layout(*self._built(self._nearby), *interval)) != _shape_of(self.layout)
         except ValueError:
             # Init may lie at the edge of what makes a model, but a state or a count cannot be a parameter.
-            word = int(jax.jit(lambda params: bind(self.layout.with_values(*self._built(params))).fault)(self._nearby))
+            word = int(
+                jit_arrays(lambda params: bind(self.layout.with_values(*self._built(params))).fault)(self._nearby)
+            )
             if decode(word)[0] in (Fault.BAD_EVIDENCE, Fault.NOT_WHOLE):
                 raise_on_fault(self.layout, word)
             moved = False
         if moved:
             raise ValueError(
-                "the times, exact states or graph from build change with the parameters; only rates, initial laws and "
-                "likelihoods may"
+                "the times, exact states, weights or graph from build change with the parameters; only rates, initial "
+                "laws and likelihoods may"
             )
         self._spread = _checked_spread(spread, init)
         self._starts = None if starts is None else self._checked_starts(starts, init)
+
+    def _unravel(self, position: HostOrTraced) -> PyTree:
+        return self.packing.unpack(position if is_traced(position) else jnp.asarray(position, float))
+
+    def plan(self, batches: tuple[np.ndarray, ...]) -> Plan:
+        """Made under a trace, which shows what depends on the parameters."""
+        found, _ = [], self.layout.joint_timeline
+
+        def make(position: Array) -> None:
+            found.append(make_plan(self.layout.with_values(*self._built(self._unravel(position))), batches))
+
+        jax.eval_shape(make, self.start)
+        return found[0]
 
     def _built(self, params: PyTree) -> tuple[Model, AnyEvidence]:
         with explaining("build failed"):
@@ -116,6 +135,10 @@ class Target:
                 raise_on_fault(self.layout, int(bind(self.layout.with_values(*self._built(params))).fault))
         return positions
 
+    @property
+    def has_starts(self) -> bool:
+        return self._starts is not None
+
     def first_positions(self) -> np.ndarray:
         return np.tile(self.start, (self._chains, 1)) if self._starts is None else self._starts
 
@@ -126,8 +149,8 @@ class Target:
         cells = random.permuted(np.tile(np.arange(chains)[:, None], size), axis=0)
         return (2 * (cells + random.random((chains, size))) / chains - 1) * self._spread * (self._starts is None)
 
-    def programs(self, binder: Callable[[Layout], Problem]) -> tuple[Program, Program]:
-        """From a position to its problem and log prior, and to the user's parameters."""
+    def program(self, binder: Callable[[Layout], Problem]) -> Program:
+        """From a position to its problem and log prior."""
 
         def at(position: Array) -> tuple[Problem, Array]:
             params = self._unravel(position)
@@ -135,7 +158,7 @@ class Target:
             return problem, jnp.asarray(self._log_prior(params), float).reshape(())
 
         example = jax.ShapeDtypeStruct(self.start.shape, self.start.dtype)
-        return trace(at, example), trace(lambda position: self._unravel(position), example)
+        return trace(at, example)
 
     def fingerprint(self) -> Fingerprint:
         priors = [self._log_prior(self._unravel(self.start + shift)) for shift in (0, 0.1, -1, 3)]

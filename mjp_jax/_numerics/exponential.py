@@ -1,4 +1,4 @@
-"""Transition matrices of many generators at once, by scaling and squaring.
+"""Transition matrices of many generators at once, by scaling and squaring (Moler and Van Loan 2003).
 
 Every term is non-negative, so small probabilities keep their relative accuracy, and rows are renormalised after each
 squaring, so that rates many orders of magnitude apart do no harm. A general `expm` offers neither.
@@ -9,15 +9,18 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import HostOrTraced
+from .._backend.compiling import jit_arrays
 from .._backend.fusion import stored
 from .._backend.lanes import add_up, largest, shared_max
 
-Matrices = Float[Array, "states states count"]
+Matrices = Float[HostOrTraced, "states states count"]
 
 _BLOCK = 4  # the series has _BLOCK ** 2 terms, enough for float64 at a norm of 1
 _MOST_SQUARINGS = 160
@@ -26,9 +29,15 @@ FUSED_STATES = 8
 
 
 def multiply(left: Matrices, right: Matrices) -> Matrices:
-    if len(left) > FUSED_STATES:
+    """NumPy's may have more axes in front."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        if min(left.shape[-3], *right.shape[-3:-1]) <= FUSED_STATES:
+            return np.einsum("...ijn,...jkn->...ikn", left, right)
+        by_matrix = (np.ascontiguousarray(np.moveaxis(each, -1, -3)) for each in (left, right))
+        return np.moveaxis(np.matmul(*by_matrix), -3, -1)
+    if len(right) > FUSED_STATES:
         return jnp.einsum("ijn,jkn->ikn", left, right, precision="highest")
-    return stored(add_up(left[:, inner, None] * right[inner] for inner in range(len(left))))
+    return stored(add_up(left[:, inner, None] * right[inner] for inner in range(len(right))))
 
 
 def squared(matrices: Matrices) -> Matrices:
@@ -48,7 +57,7 @@ def reachable(generators: Matrices) -> Bool[Array, "states states count"]:
 
 def _series(shifted: Matrices) -> Matrices:
     """The exponential series, grouped as Paterson and Stockmeyer do, so that it takes six products."""
-    powers = [jnp.eye(len(shifted))[..., None], shifted]
+    powers: list[Matrices] = [np.eye(len(shifted))[..., None], shifted]
     while len(powers) <= _BLOCK:
         powers.append(multiply(powers[-1], shifted))
     blocks = [
@@ -62,22 +71,28 @@ def _series(shifted: Matrices) -> Matrices:
 
 def _scaled(generators: Matrices) -> tuple[Matrices, Float[Array, " count"], Int[Array, " count"]]:
     """The generators over a power of two, shifted to be non-negative; the shift; and the power."""
-    states = len(generators)
-    fastest = lax.stop_gradient(largest(-jnp.diagonal(generators).T))
+    states, xp = len(generators), np if isinstance(generators, np.ndarray) else jnp
+    exits = -xp.diagonal(generators).T
+    fastest = exits.max(0) if xp is np else lax.stop_gradient(largest(exits))
     # The series alone spans only so many jumps, and every state must be within reach.
     least = max(0, math.ceil(math.log2(states / _BLOCK)))
-    squarings = jnp.clip(jnp.frexp(fastest)[1], least, _MOST_SQUARINGS)
-    scale = stored(jnp.ldexp(1.0, -squarings))
-    return stored((generators + jnp.eye(states)[..., None] * fastest) * scale), fastest * scale, stored(squarings)
+    squarings = xp.clip(xp.frexp(fastest)[1], least, _MOST_SQUARINGS)
+    scale = stored(xp.ldexp(1.0, -squarings))
+    return stored((generators + xp.eye(states)[..., None] * fastest) * scale), fastest * scale, stored(squarings)
 
 
 def _exponential(generators: Matrices) -> Matrices:
     shifted, _, squarings = _scaled(generators)
+    first = _normalised(stored(_series(shifted)))
+    if isinstance(first, np.ndarray):
+        for level in range(squarings.max(initial=0)):
+            first[..., squarings > level] = squared(first[..., squarings > level])
+        return first
 
     def square(level: Array, chances: Matrices) -> Matrices:
         return jnp.where(level < squarings, squared(chances), chances)
 
-    return lax.fori_loop(0, shared_max(squarings), square, _normalised(stored(_series(shifted))))
+    return lax.fori_loop(0, shared_max(squarings), square, first)
 
 
 def _gradient(generators: Matrices, weights: Matrices) -> Matrices:
@@ -127,8 +142,21 @@ def _derivative(generators: Matrices, *directions: Matrices, transposed: bool) -
 
 
 def exponential(generators: Matrices) -> Matrices:
-    """Of matrices whose rows sum to zero and are non-negative off the diagonal. A change's rows sum to zero too."""
+    """Of matrices whose rows sum to zero and are non-negative off the diagonal. A change's rows sum to zero too.
+
+    NumPy arrays stay in NumPy, for work that is too brief to be worth compiling.
+    """
+    if isinstance(generators, np.ndarray):
+        return _exponential(generators)
     return _derivative_p.bind(generators, transposed=False)
+
+
+def with_sink(moves: Matrices, leaks: Float[HostOrTraced, "states count"] | None = None) -> Matrices:
+    """Generators from the rates between states. Any `leaks` lead to one more state, which is never left."""
+    xp = np if isinstance(moves, np.ndarray) else jnp
+    if leaks is not None:
+        moves = xp.pad(xp.concatenate([moves, leaks[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
+    return moves - xp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
 
 
 def _push_forward(
@@ -176,7 +204,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, transposed:
 # JAX cannot reverse a loop of unknown length, and a custom_vjp has no forward mode. This primitive's derivatives and
 # adjoints are the primitive again, so it serves both modes, to any order.
 _derivative_p = Primitive("exponential_derivative")
-_derivative_p.def_impl(jax.jit(_derivative, static_argnames="transposed"))
+_derivative_p.def_impl(jit_arrays(_derivative, static_argnames="transposed"))
 _derivative_p.def_abstract_eval(lambda generators, *_, transposed: generators.update(weak_type=False))
 mlir.register_lowering(_derivative_p, mlir.lower_fun(_derivative, multiple_results=False))
 ad.primitive_jvps[_derivative_p] = _push_forward

@@ -1,43 +1,36 @@
-"""Matrix exponentials in NumPy, for work after a fit that is too brief to be worth compiling."""
+"""Where a process with constant rates goes, and how long it stays, in NumPy. Matrices are the last two axes."""
+
+import math
 
 import numpy as np
 from jaxtyping import Float
 
-Matrices = Float[np.ndarray, "... size size"]
+from .exponential import exponential, with_sink
 
-_TERMS = 13  # enough for float64 at a norm of 1/2
+Matrices = Float[np.ndarray, "... size size"]
 
 
 def generator(rates: Matrices) -> Matrices:
     return rates - rates.sum(-1)[..., None] * np.eye(rates.shape[-1])
 
 
-def exponential(matrices: Matrices) -> Matrices:
-    """Of matrices that are not negative off the diagonal. No term is negative, so impossible moves get exactly 0."""
-    identity = np.eye(matrices.shape[-1])
-    shift = -np.einsum("...ii->...i", matrices).min(-1)[..., None, None]
-    shifted = matrices + shift * identity
-    squarings = np.maximum(np.frexp(shifted.sum(-1).max(-1))[1] + 1, 0)
-    scale = np.ldexp(1.0, -squarings)[..., None, None]
-    shifted *= scale
-    result = identity + shifted / _TERMS
-    for term in range(_TERMS - 1, 0, -1):
-        result = shifted @ result
-        result /= term
-        result += identity
-    result *= np.exp(-shift * scale)
-    for level in range(squarings.max(initial=0)):
-        chosen = result[squarings > level]
-        result[squarings > level] = chosen @ chosen
-    return result
+def transition_matrices(rates: Matrices, leaks: Float[np.ndarray, "... size"] | None = None) -> Matrices:
+    """Over one unit of time, from rates with a zero diagonal. What `leaks` out is lost."""
+    size = rates.shape[-1]
+    moves = np.ascontiguousarray(np.moveaxis(rates.reshape(-1, size, size), 0, -1))
+    found = exponential(with_sink(moves, None if leaks is None else leaks.reshape(-1, size).T))
+    return np.moveaxis(found[:size, :size], -1, 0).reshape(rates.shape)
 
 
-def exponential_and_integral(matrices: Matrices, length: float) -> tuple[Matrices, Matrices]:
-    """exp(length * M), and the integral of exp(t * M) up to there, from one block matrix (Van Loan 1978)."""
-    size = matrices.shape[-1]
-    blocks = np.zeros((*matrices.shape[:-2], 2 * size, 2 * size))
-    blocks[..., :size, :size], blocks[..., :size, size:] = length * matrices, np.eye(size)
-    both = exponential(blocks)
+def transitions_and_times(rates: Matrices, length: float, discount: float) -> tuple[Matrices, Matrices]:
+    """exp(length * (Q - discount)), and its integral up to there, from one block matrix (Van Loan 1978).
+
+    The second block collects the time. Both lose mass at rate 1 for it, which a factor e undoes.
+    """
+    size = rates.shape[-1]
+    blocks = np.zeros((*rates.shape[:-2], 2 * size, 2 * size))
+    blocks[..., :size, :size], blocks[..., :size, size:] = length * rates, np.eye(size)
+    both = math.e * transition_matrices(blocks, np.repeat([length * discount, 1], size) + blocks[..., 0] * 0)
     return both[..., :size, :size], length * both[..., :size, size:]
 
 

@@ -11,8 +11,7 @@ from jaxtyping import PyTree
 from .._arrays import HostOrTraced
 from .._build.graph import Graph
 from .._spec.clock import Clock
-from .._spec.evidence import Space
-from .._spec.models import Names
+from .._spec.models.process import Names, Space
 from .._spec.path import AnyPath, Path
 
 # A column's name is its key path in a draw's record: ("params", "rate", 0), say.
@@ -95,6 +94,12 @@ class Description:
     paths_every: int | None
     method: str
     names: tuple[Names, ...] = ()  # by node: of its states or species
+
+    @staticmethod
+    def without_paths(method: str) -> "Description":
+        """Of a run that records parameters alone."""
+        graph = Graph((None,), (0,), ((),), ((),), (Space(1, 0),), ((0,),), 1)
+        return Description(graph, Clock.spanning(1.0), [], [], [], [], [], [], [], None, method)
 
     def names_of(self, node: int) -> Names:
         return self.names[node] if self.names else None

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._spec.models import Names
+from .._spec.models.process import Names
 from . import diagnostics
 from .description import Columns, Description, Quantities, Structures, as_path, is_path_column, nested
 
@@ -29,6 +29,12 @@ class Posterior:
     `jumps[chain, draw]` counts the jumps, and `dwell[chain, draw, state]` is the time in each finite state.
     `statistic` and `paths` are there if they were asked for; a cohort's paths are a dict by subject.
     `params` and `sampler_stats` come from `fit`.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), 2.0, at=[0.0, 2.0], paths_every=500)
+        >>> post.states.shape, post.dwell.shape
+        ((256, 1000, 2), (256, 1000, 2))
     """
 
     states: Any
@@ -180,6 +186,9 @@ def assemble(description: Description, columns: Columns, structures: Structures 
     graph, cohort = description.graph, description.subjects is not None
     draws = {name: np.swapaxes(column, 0, 1) for name, column in columns.items()}
     places = graph.places()
+    if description.subjects == []:
+        nobody = np.zeros((*next(iter(draws.values())).shape[:2], 0, 1, 1), np.int32)
+        draws = {("states",): nobody, ("jumps",): nobody[..., 0], ("dwell0",): nobody} | draws
 
     def by_subject(array: np.ndarray) -> np.ndarray:
         return array if cohort else array[:, :, 0]

@@ -1,1 +1,1 @@
-"""The machinery of a run: chunks, capacity, devices, checkpoints and progress. It knows no method by name."""
+"""A run of chains over any pytree of state: chunks, cores, room, progress, Ctrl-C and checkpoints."""

@@ -1,151 +1,157 @@
-"""What `sample` and `fit` have in common: the schedule of warm-up and draws, checkpoints, Ctrl-C and the result."""
+"""The one runner. It takes chains of any state through warm-up and draws in chunks, and keeps what they record."""
 
-import functools
-from collections.abc import Callable
+import abc
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
-from .._arrays import float_bits
 from .._backend import devices
 from .._errors import warn_caller
 from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
-from .._results.description import Description
-from .._results.posterior import Posterior, assemble
-from .._spec.models import MJP
-from .._tasks.convergence import warn_if_stuck
-from .._tasks.sampler import Sampler
-from .._tasks.task import Task
-from .compiled import CompiledChains
-from .fingerprint import Fingerprint, describe_problem, digest, probe
+from .._results.description import Columns, Description
+from .fingerprint import Fingerprint
+from .options import RunOptions
 from .progress import progress_bar
 from .store import Choices, FolderStore, MemoryStore, Snapshot, Store
 
+_CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their turn
+_FIRST_SWEEPS = 2
 
-class Job:
-    def __init__(
-        self, task: Task, set_up: Callable[[Choices | None], Sampler], identify: Callable[[], Fingerprint]
-    ) -> None:
-        """`set_up` is given the choices of the run that is resumed. `identify` gives what else tells runs apart."""
-        self._task, self._set_up, self._identify = task, set_up, identify
-        self.layout, self.settings = task.layout, task.settings
 
-    @functools.cached_property
-    def _fingerprint(self) -> Fingerprint:
-        settings, statistic = self.settings, self._task.recorder.statistic
-        plain = {name: getattr(settings, name) for name in ("chains", "draws", "warmup", "paths_every")}
-        plain |= {"key": digest(self._task.stream), "at": digest(self._task.points), "precision": float_bits()}
-        return (
-            plain
-            | self._identify()
-            | describe_problem(self.layout)
-            | {"statistic": ["", probe(statistic and statistic(*statistic.example(int(self.layout.end.max()))))]}
-        )
+class Chunk(NamedTuple):
+    """Sweeps that have been run. The chains stand where they stood until `adopt` is called."""
 
-    def _description(self, sampler: Sampler) -> Description:
-        layout, labels = self.layout, self.layout.subjects.labels
-        subject, times = self._task.points
-        return Description(
-            layout.graph,
-            layout.clock,
-            None if labels is None else labels.values.tolist(),
-            layout.subjects.t_min.tolist(),
-            layout.subjects.t_max.tolist(),
-            layout.end.tolist(),
-            [batch.tolist() for batch in self._task.batches],
-            times.tolist(),
-            subject.tolist(),
-            self.settings.paths_every,
-            sampler.name(),
-            tuple(node.state_names if isinstance(node, MJP) else node.species for node in layout.models),
-        )
+    sweeps: int
+    records: Callable[[], Columns]  # [sweep, chain, ...]
+    adopt: Callable[[], None]
 
-    def _check_room_for_draws(self) -> None:
-        layout, settings = self.layout, self.settings
-        by_subject = sum(1 + space.states for space in layout.graph.spaces)
-        if settings.paths_every:
-            by_subject += (
-                2
-                * (1 + layout.graph.width)
-                * (layout.typical_rates * layout.duration + 2).max()
-                * layout.nodes
-                / settings.paths_every
-            )
-        elements = len(layout.subjects) * by_subject + self._task.points[1].size * layout.nodes * layout.graph.width
-        needed = 4 * elements * settings.chains * settings.draws
-        if needed > settings.memory_limit:
-            raise ValueError(
-                f"the draws would need about {needed / 2**30:.3g} GiB of memory, over the limit of "
-                f"{settings.memory_limit / 2**30:.3g} GiB; "
-                "keep fewer draws or times, pass a checkpoint folder to keep them on disk, or raise memory_limit (in "
-                "bytes)"
-            )
 
-    @heeding_interrupts()
-    def run(self) -> Posterior:
-        settings = self.settings
-        if settings.checkpoint is None:
-            self._check_room_for_draws()
-            sampler = self._set_up(None)
-            return self._finish(sampler, sampler.begin(None), MemoryStore(settings.draws), 0)
-        store = FolderStore(settings.checkpoint, settings.memory_limit, writes=jax.process_index() == 0)
-        store.lock()
-        try:
-            fingerprint = self._fingerprint
-            store.check(fingerprint)
-            snapshot = store.snapshot()
-            devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
-            sampler = self._set_up(None if snapshot is None else snapshot.choices)
-            chains = sampler.begin(snapshot)
-            if snapshot is None:
-                store.begin(fingerprint, self._description(sampler))
-            return self._finish(sampler, chains, store, 0 if snapshot is None else snapshot.iteration)
-        finally:
-            store.unlock()
+class Chains(abc.ABC):
+    stride = 1  # a chunk has a multiple of so many sweeps, or ends a stage of the run
 
-    def _finish(self, sampler: Sampler, chains: CompiledChains, store: Store, iteration: int) -> Posterior:
-        settings = self.settings
-        total, pauses = settings.warmup + settings.draws, sampler.pauses()
-        anchor, anchored_at = None, total
-        skipped = settings.warmup if sampler.independent else 0
-        iteration = max(iteration, skipped)
-        shown = settings.progress if jax.process_index() == 0 else False
-        bar = progress_bar(shown, iteration - skipped, total - skipped)
-        try:
-            while iteration < total:
-                raise_if_interrupted()
-                if anchor is None and iteration >= settings.warmup and not sampler.independent:
-                    anchor, anchored_at = chains.get().paths, iteration
-                bar.set_description_str("warm-up" if iteration < settings.warmup else "sampling", refresh=False)
-                stop = min(pause for pause in (*pauses, settings.warmup, total) if pause > iteration)
-                count, records, adopt = chains.advance(iteration - skipped, stop - iteration)
-                with uninterrupted():
-                    adopt()
-                    if iteration >= settings.warmup:
-                        store.add(chains.columns(records, count, store.draws, settings.paths_every), count)
-                    iteration += count
-                    if iteration in pauses:
-                        sampler.adapt(iteration, chains)
-                        if isinstance(store, FolderStore):
-                            store.begin(
-                                self._fingerprint, self._description(sampler)
-                            )  # the method's name may have changed
-                    if isinstance(store, FolderStore):
-                        sizes = {"block": chains.blocks.size, "group": chains.blocks.group}
-                        choices = sampler.choices() | sizes | {"capacities": chains.capacities}
-                        store.commit(Snapshot.of(iteration, chains.get(), choices))
-                del records, adopt
-                bar.update(count)
-        except KeyboardInterrupt:
-            if store.durable or store.draws == 0:
-                raise
-            take_up()
-            warn_caller(interruption(store.draws, settings.draws))
-        finally:
-            bar.close()
-        devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
-        posterior = assemble(self._description(sampler), store.columns(), chains.structures())
-        carry = chains.get()
-        if anchor is not None:
-            warn_if_stuck(self.layout, self._task.batches, anchor, carry.paths, iteration - anchored_at, sampler.remedy)
-        sampler.warn(posterior, carry)
-        return posterior
+    @abc.abstractmethod
+    def advance(self, first: int, most: int) -> Chunk: ...
+
+    @abc.abstractmethod
+    def state(self) -> PyTree:
+        """In NumPy."""
+
+    def choices(self) -> Choices:
+        return {}
+
+
+class Sampler(abc.ABC):
+    """A method, set up for one run."""
+
+    independent = False  # whether its draws are, so that they need neither warm-up nor a check of mixing
+
+    @abc.abstractmethod
+    def begin(self, snapshot: Snapshot | None) -> Chains:
+        """The chains, new or resumed."""
+
+    @abc.abstractmethod
+    def description(self) -> Description: ...
+
+    def choices(self) -> Choices:
+        """What was chosen for the user, and must be chosen again on resuming."""
+        return {}
+
+    def pauses(self) -> list[int]:
+        """The sweeps after which `adapt` is called."""
+        return []
+
+    def adapt(self, iteration: int) -> None:
+        raise NotImplementedError
+
+    def keep(self, records: Columns, first_draw: int) -> Columns:
+        return records
+
+
+_Sampler = TypeVar("_Sampler", bound=Sampler)
+
+
+class Run(NamedTuple, Generic[_Sampler]):
+    sampler: _Sampler
+    columns: Columns  # [draw, chain, ...]
+    state: PyTree
+    earlier: PyTree  # the state after warm-up, or on resuming
+    sweeps: int  # between the two
+
+
+@heeding_interrupts()
+def run_chains(
+    options: RunOptions, set_up: Callable[[Choices | None], _Sampler], identify: Callable[[], Fingerprint]
+) -> Run[_Sampler]:
+    """`set_up` is given the choices of the run that is resumed. `identify` tells this run from others."""
+    if options.checkpoint is None:
+        sampler = set_up(None)
+        return _finish(options, sampler, sampler.begin(None), MemoryStore(options.draws), 0)
+    store = FolderStore(options.checkpoint, options.memory_limit, writes=jax.process_index() == 0)
+    with store.claimed(options.sizes | identify()):
+        snapshot = store.snapshot()
+        devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
+        sampler = set_up(None if snapshot is None else snapshot.choices)
+        chains = sampler.begin(snapshot)
+        if snapshot is None:
+            store.describe(sampler.description())
+        return _finish(options, sampler, chains, store, 0 if snapshot is None else snapshot.iteration)
+
+
+class _Pace:
+    """Sizes the next chunk by the time that the last one took."""
+
+    def __init__(self, chains: Chains) -> None:
+        self._chains, self._sweeps = chains, _FIRST_SWEEPS
+
+    def advance(self, first: int, most: int) -> Chunk:
+        began, stride = time.perf_counter(), self._chains.stride
+        chunk = self._chains.advance(first, min(most, -(-self._sweeps // stride) * stride))
+        seconds = devices.agree_on_maximum(time.perf_counter() - began)
+        self._sweeps = int(np.clip(_CHUNK_SECONDS * chunk.sweeps / seconds, 1, max(32 * chunk.sweeps, self._sweeps)))
+        return chunk
+
+
+def _finish(options: RunOptions, sampler: _Sampler, chains: Chains, store: Store, iteration: int) -> Run[_Sampler]:
+    warmup, total, pauses, pace = options.warmup, options.warmup + options.draws, sampler.pauses(), _Pace(chains)
+    skipped = warmup if sampler.independent else 0
+    iteration, earlier, since = max(iteration, skipped), None, total
+    bar = progress_bar(options.progress if jax.process_index() == 0 else False, iteration - skipped, total - skipped)
+    with bar, _keeping_draws(store, options):
+        while iteration < total:
+            raise_if_interrupted()
+            if warmup <= iteration < since and not sampler.independent:
+                earlier, since = chains.state(), iteration
+            bar.set_description_str("warm-up" if iteration < warmup else "sampling", refresh=False)
+            stop = min(pause for pause in (*pauses, warmup, total) if pause > iteration)
+            chunk = pace.advance(iteration - skipped, stop - iteration)
+            with uninterrupted():
+                chunk.adopt()
+                if iteration >= warmup:
+                    store.add(sampler.keep(chunk.records(), store.draws), chunk.sweeps)
+                iteration += chunk.sweeps
+                if iteration in pauses:
+                    sampler.adapt(iteration)
+                    store.describe(sampler.description())  # the method's name may have changed
+                if isinstance(store, FolderStore):
+                    store.commit(Snapshot.of(iteration, chains.state(), sampler.choices() | chains.choices()))
+            bar.update(chunk.sweeps)
+            del chunk
+    devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it
+    return Run(sampler, store.columns(), chains.state(), earlier, iteration - since)
+
+
+@contextlib.contextmanager
+def _keeping_draws(store: Store, options: RunOptions) -> Iterator[None]:
+    """Draws that are only in memory would be lost to a KeyboardInterrupt, so they become the result."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if isinstance(store, FolderStore) or store.draws < options.least_draws:
+            raise
+        take_up()
+        warn_caller(interruption(store.draws, options.draws))

@@ -5,6 +5,7 @@ A folder holds `run.json` (format version, settings, description), one `draws-<f
 renamed, and the state comes last, so a run killed at any moment leaves the previous state whole. Nothing is pickled.
 """
 
+import contextlib
 import functools
 import json
 import os
@@ -20,9 +21,10 @@ from jaxtyping import PyTree
 
 from .._results.description import Columns, Description, Name, is_path_column, to_columns
 from .._results.posterior import Posterior, assemble
-from .._tasks.capacity import DEFAULT_MEMORY_LIMIT
 from .._writing import PARTIAL, Content, check_writable, write_file
 from .fingerprint import Fingerprint, first_difference
+from .migrations import array_names
+from .options import DEFAULT_MEMORY_LIMIT
 
 FORMAT_VERSION = 1
 _HALF_WRITTEN = re.compile(rf"(run\.json|state\.npz|draws-\d+\.npz|column-.*-draws\.npy)\.\d+{re.escape(PARTIAL)}")
@@ -30,28 +32,12 @@ _HALF_WRITTEN = re.compile(rf"(run\.json|state\.npz|draws-\d+\.npz|column-.*-dra
 
 Choices = dict[str, Any]  # plain JSON
 
-# The first release stored the chains' arrays in this order, after each batch's paths, and without their names.
-_FIRST_NAMES = [
-    "position",
-    *(f"tuning.averaging.{name}" for name in ("log_step_size", "log_step_size_avg", "step", "avg_error", "mu")),
-    *(f"tuning.{name}" for name in ("covariance", "sweeps", "moves", "mean", "scatter")),
-    "acceptance",
-    "divergent",
-    *(f"own.estimate.{name}" for name in ("log_posterior", "work", "imbalance")),
-    *(f"own.surrogate.{name}" for name in ("trials", "heights", "centre", "root", "inverse_root", "share")),
-]
-
-
-def _first_names(batches: int) -> list[str]:
-    paths = [f"paths.{batch}.{name}" for batch in range(batches) for name in ("ticks", "states", "jumps")]
-    return paths + [f"extra.{name}" for name in _FIRST_NAMES]
-
 
 def _by_name(state: PyTree) -> dict[str, np.ndarray]:
     return {".".join(map(str, name)): leaf for name, leaf in to_columns(state).items()}
 
 
-class _Chunk(TypedDict):
+class _StoredChunk(TypedDict):
     file: str
     count: int
     columns: list[tuple[Name, tuple[int, ...], str]]  # each with its shape and dtype
@@ -86,13 +72,19 @@ def _joined_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
     return (sum(shape[0] for shape in shapes), *np.max([shape[1:] for shape in shapes], 0).tolist())
 
 
-class MemoryStore:
-    durable = False
+def joined(name: Name, parts: list[np.ndarray]) -> np.ndarray:
+    shape = _joined_shape([part.shape for part in parts])
+    return np.concatenate([_widened(name, part, shape) for part in parts])
 
+
+class MemoryStore:
     def __init__(self, draws: int) -> None:
         self._room, self.draws = draws, 0
         self._columns: Columns = {}
         self._paths: dict[Name, list[np.ndarray]] = {}
+
+    def describe(self, description: Description) -> None:
+        pass
 
     def add(self, chunk: Columns, count: int) -> None:
         for name, part in chunk.items():
@@ -106,10 +98,7 @@ class MemoryStore:
 
     def columns(self) -> Columns:
         columns = {name: column[: self.draws] for name, column in self._columns.items()}
-        for name, parts in self._paths.items():
-            shape = _joined_shape([part.shape for part in parts])
-            columns[name] = np.concatenate([_widened(name, part, shape) for part in parts])
-        return columns
+        return columns | {name: joined(name, parts) for name, parts in self._paths.items()}
 
 
 def _write_array(parts: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, file: IO[bytes]) -> None:
@@ -119,12 +108,10 @@ def _write_array(parts: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.
 
 
 class FolderStore:
-    durable = True
-
     def __init__(self, folder: str | os.PathLike, memory_limit: float, *, writes: bool = True) -> None:
         self.folder, self._memory_limit, self._writes = pathlib.Path(folder), memory_limit, writes
-        self._chunks: list[_Chunk] = []
-        self._lock: IO | None = None
+        self._chunks: list[_StoredChunk] = []
+        self._fingerprint: Fingerprint = {}
 
     @property
     def draws(self) -> int:
@@ -137,10 +124,21 @@ class FolderStore:
         except OSError as error:
             raise OSError(error.errno, f"{error.strerror}, and run again to resume") from error
 
-    def lock(self) -> None:
-        """Claims the folder until `unlock`, or the end of the process, and clears away half-written files."""
-        if not self._writes:
-            return
+    @contextlib.contextmanager
+    def claimed(self, fingerprint: Fingerprint) -> Iterator[None]:
+        """Keeps other runs out, and refuses a folder that is of another run."""
+        with contextlib.ExitStack() as stack:
+            if self._writes:
+                self._lock(stack)
+            self._fingerprint, manifest = fingerprint, self.manifest()
+            if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
+                raise ValueError(
+                    f"the checkpoint in {self.folder} is of a run with different {changed}; repeat that run's call, "
+                    "or give a new folder"
+                )
+            yield
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
         check_writable(self.folder, "checkpoint folder")
         self.folder.mkdir(parents=True, exist_ok=True)
         strangers = [name for name in os.listdir(self.folder) if name != "lock" and not _HALF_WRITTEN.fullmatch(name)]
@@ -149,20 +147,15 @@ class FolderStore:
         if os.name == "posix":
             import fcntl
 
-            self._lock = (self.folder / "lock").open("a")
+            lock = stack.enter_context((self.folder / "lock").open("a"))
             try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                self.unlock()
                 raise ValueError(f"another run is using {self.folder}; wait for it, or give another folder") from None
             except OSError:
                 pass  # some network file systems have no locks
         for name in filter(_HALF_WRITTEN.fullmatch, os.listdir(self.folder)):
             (self.folder / name).unlink()
-
-    def unlock(self) -> None:
-        if self._lock is not None:
-            self._lock.close()
 
     def _damaged(self, name: str, error: Exception) -> ValueError:
         return ValueError(
@@ -183,16 +176,8 @@ class FolderStore:
             )
         return manifest
 
-    def check(self, fingerprint: Fingerprint) -> None:
-        manifest = self.manifest()
-        if manifest is not None and (changed := first_difference(manifest["fingerprint"], fingerprint)):
-            raise ValueError(
-                f"the checkpoint in {self.folder} is of a run with different {changed}; repeat that run's call, "
-                "or give a new folder"
-            )
-
-    def begin(self, fingerprint: Fingerprint, description: Description) -> None:
-        manifest = {"format": FORMAT_VERSION, "fingerprint": fingerprint, "description": description.to_json()}
+    def describe(self, description: Description) -> None:
+        manifest = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "description": description.to_json()}
         self._write("run.json", json.dumps(manifest))
 
     def _read(self, name: str, keys: list[str] | None = None) -> dict[str, np.ndarray]:
@@ -208,7 +193,7 @@ class FolderStore:
         arrays = self._read("state.npz")
         header = json.loads(str(arrays.pop("header")))
         self._chunks = header["chunks"]
-        names = header.get("names") or _first_names(len(header["choices"]["capacities"]))[: len(arrays)]
+        names = array_names(header)[: len(arrays)]
         named = {name: arrays[f"arr_{index}"] for index, name in enumerate(names)}
         return Snapshot(header["iteration"], named, header["choices"])
 
@@ -223,26 +208,29 @@ class FolderStore:
         header = json.dumps({"iteration": iteration, "choices": choices, "chunks": self._chunks, "names": list(arrays)})
         self._write("state.npz", lambda file: np.savez(file, *arrays.values(), header=header))
 
-    def _parts(self, index: int, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    def _parts(self, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         for chunk in self._chunks:
-            yield _widened(name, self._read(chunk["file"], [f"arr_{index}"])[f"arr_{index}"], shape)
+            key = f"arr_{[tuple(own) for own, *_ in chunk['columns']].index(name)}"
+            yield _widened(name, self._read(chunk["file"], [key])[key], shape)
 
     def columns(self) -> Columns:
-        """In memory if they fit the limit; else joined on disk, a chunk at a time, and mapped."""
+        """Those that all chunks have. In memory if they fit the limit; else joined on disk, and mapped."""
+        shapes = [{tuple(name): tuple(shape) for name, shape, _ in chunk["columns"]} for chunk in self._chunks]
         specs = [
-            (tuple(name), _joined_shape([tuple(chunk["columns"][index][1]) for chunk in self._chunks]), np.dtype(dtype))
-            for index, (name, _, dtype) in enumerate(self._chunks[0]["columns"])
+            (tuple(name), _joined_shape([own[tuple(name)] for own in shapes]), np.dtype(dtype))
+            for name, _, dtype in self._chunks[0]["columns"]
+            if all(tuple(name) in own for own in shapes)
         ]
         fits = sum(np.prod(shape) * dtype.itemsize for _, shape, dtype in specs) <= self._memory_limit / 2
         columns = {}
         for index, (name, shape, dtype) in enumerate(specs):
             if fits or 0 in shape:
-                columns[name] = np.concatenate(list(self._parts(index, name, shape)))
+                columns[name] = np.concatenate(list(self._parts(name, shape)))
                 continue
-            joined = self.folder / f"column-{index}-of-{self.draws}-draws.npy"
-            if not joined.exists():
-                write_file(joined, functools.partial(_write_array, self._parts(index, name, shape), shape, dtype))
-            columns[name] = np.load(joined, mmap_mode="r")
+            path = self.folder / f"column-{index}-of-{self.draws}-draws.npy"
+            if not path.exists():
+                write_file(path, functools.partial(_write_array, self._parts(name, shape), shape, dtype))
+            columns[name] = np.load(path, mmap_mode="r")
         return columns
 
 
@@ -252,7 +240,17 @@ Store = MemoryStore | FolderStore
 def load(checkpoint: str | os.PathLike, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> Posterior:
     """The draws in a checkpoint folder, finished or not, without the model.
 
-    Containers within `params` and `statistic` come back as dicts. Draws over half of `memory_limit` stay on disk.
+    Containers within `params` and `statistic` come back as dicts.
+
+    Args:
+        checkpoint: the folder.
+        memory_limit: in bytes. Draws over half of it stay on disk.
+
+    Examples:
+        >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
+        >>> post = mjp.sample(jax.random.key(0), model, mjp.Exact([2.0], [1]), 2.0, at=[0.0, 2.0], checkpoint="run")
+        >>> mjp.load("run").jumps.shape
+        (256, 1000)
     """
     store = FolderStore(checkpoint, memory_limit, writes=False)
     manifest = store.manifest()

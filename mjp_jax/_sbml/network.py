@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._arrays import Numbers, Times, as_array, as_floats, is_traced, namespace
-from .._spec.models import ReactionNetwork
+from .._spec.models.counts import ReactionNetwork
 from . import laws
 from .operators import Value
 from .ranges import check_depth, needing_range

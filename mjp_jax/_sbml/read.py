@@ -23,6 +23,14 @@ def read_sbml(path: str | os.PathLike) -> SBML:
 
     Raises:
         ValueError: for a file that is not valid, passes a limit, or has anything that is not supported.
+
+    Args:
+        path: of the file.
+
+    Examples:
+        >>> sbml = mjp.read_sbml("decay.xml")
+        >>> sbml.model({"k": 0.3}).species
+        ('X',)
     """
     require_libsbml()
     from .._build.graph import blaming

@@ -5,9 +5,15 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from .._arrays import HostOrTraced, Numbers, as_array, is_traced
+from .._arrays import HostOrTraced, Numbers, as_array, describe_first, is_traced
 
 SubjectLabels = ArrayLike  # numbers or text
+
+# A weight raises a subject's likelihood to a power, which neither one path nor an unbiased estimate can stand for.
+WEIGHTS_NEED_SUMS = (
+    "{} cannot take a Cohort's weights, which need the exact likelihood of a finite model with up to 1,024 joint "
+    "states; use that, with method left out, or repeat subjects in place of their weights"
+)
 
 
 class Labels:
@@ -78,18 +84,32 @@ def subject_labels(subjects: SubjectLabels | None, rows: int, name: str) -> Labe
 class Cohort(eqx.Module):
     """Evidence on many independent subjects; it goes wherever evidence goes.
 
-    `subjects` lists their labels. Every item of `evidence` is in long format, and says by `subjects=` whose each
-    row is. `t_max` and `t_min` may then have one value for each subject. `initial`, if given, replaces the model's
-    initial law with one state, one row of probabilities or one row of counts for each subject; for a network it is
-    a dict of those by node. All of these are in the order of `subjects`.
+    `t_max` and `t_min` may then have one value for each subject. All such values are in the order of `subjects`.
+
+    Args:
+        subjects: their labels, which are numbers or text.
+        evidence: items in long format, each of which says by `subjects=` whose each row is.
+        initial: in place of the model's initial law, a state, a row of probabilities or a row of counts for each
+            subject; for a network, a dict of those by node.
+        weights: each subject's log likelihood is multiplied by theirs, so that 2 counts as two subjects.
+
+    Examples:
+        >>> visits = mjp.Exact([1.0, 2.5, 4.0], [1, 1, 0], subjects=["ann", "ann", "bob"])
+        >>> cohort = mjp.Cohort(["ann", "bob"], visits, initial=[0, 1])
     """
 
     subjects: Labels = eqx.field(static=True)
     evidence: PyTree
     initial: HostOrTraced | dict[str, HostOrTraced] | None
+    weights: HostOrTraced | None
 
     def __init__(
-        self, subjects: SubjectLabels, evidence: PyTree, *, initial: Numbers | dict[str, Numbers] | None = None
+        self,
+        subjects: SubjectLabels,
+        evidence: PyTree,
+        *,
+        initial: Numbers | dict[str, Numbers] | None = None,
+        weights: Numbers | None = None,
     ) -> None:
         self.subjects = Labels(subjects)
         values = self.subjects.values
@@ -105,3 +125,8 @@ class Cohort(eqx.Module):
             self.initial = {node: by_subject(own, f"Cohort initial of node {node!r}") for node, own in initial.items()}
         else:
             self.initial = None if initial is None else by_subject(initial, "Cohort initial")
+        self.weights = None if weights is None else by_subject(weights, "Cohort weights").astype(float)
+        if (own := self.weights) is not None and own.shape != values.shape:
+            raise ValueError(f"Cohort weights have shape {own.shape}; give one for each of {len(values)} subjects")
+        if own is not None and not is_traced(own) and (bad := ~np.isfinite(own) | (own < 0)).any():
+            raise ValueError(f"Cohort weights must be finite and not negative, but {describe_first(own, bad)}")

@@ -27,22 +27,12 @@ from .._arrays import (
     is_traced,
     namespace,
 )
+from .._numerics.distinct import distinct
 from .._numerics.weights import safe_log
 from .cohort import Cohort, Labels, SubjectLabels, subject_labels
-from .models import Names, check_counts, check_states
+from .models.process import Names, Space, check_counts, check_states
 
 Sets = Numbers | Sequence[Collection]  # a mask [row, state], or the states of each row
-
-
-class Space(NamedTuple):
-    """A node's states: `states` of them, or unbounded counts of `species`. The other is 0."""
-
-    states: int
-    species: int
-
-    @property
-    def width(self) -> int:
-        return max(self.species, 1)
 
 
 class Setting(NamedTuple):
@@ -68,9 +58,14 @@ class Marks:
     open_ended: bool = False  # the forced jump's target is not known; its likelihood counts only if it is ruled out
     subject: np.ndarray | None = None  # of each mark, if they come from no row
     invalid: HostOrTraced = False  # what would have raised an error, had it not been traced
-    reports: int = 0  # the bit of the watch that sees the forced jump
-    ends_watch: int = 0  # the bit of a watch that lasts from the start until here
+    reports: int = 0  # the bit of the watch that sees the forced jump; -1 if any may
+    ends_watch: int = 0  # the bit of a watch that lasts until here: from the start, or from a mark with minus that bit
     tally: int = 0  # the column of a tally, which the likelihood is given in place of the state, and is then cleared
+
+    @functools.cached_property
+    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
+        """One mark for each distinct value, and the kind of each mark."""
+        return distinct(np.zeros(len(self.source), int), self.values)
 
 
 class Evidence(eqx.Module):
@@ -164,7 +159,17 @@ def _out_of_range(states: HostOrTraced, space: Space) -> HostOrTraced:
 
 
 class Exact(Evidence):
-    """The state at `times[k]` is `states[k]`. For counts, `species` lists the ones that were counted, if not all."""
+    """The state at `times[k]` is `states[k]`.
+
+    Args:
+        times: in any order.
+        states: a state for each time or, for counts, a row.
+        species: the ones that were counted, if not all.
+        subjects: in a `Cohort`, the subject of each row.
+
+    Examples:
+        >>> visits = mjp.Exact([1.0, 2.5], [0, 1])
+    """
 
     states: Int[ArrayLike, "rows ..."]
     species: tuple[int, ...] | None = eqx.field(static=True)
@@ -202,7 +207,16 @@ def _as_mask(options: HostOrTraced, space: Space) -> HostOrTraced:
 
 
 class InSet(Evidence):
-    """The state at `times[k]` is one of `sets[k]`: a collection of states, or a boolean mask over them."""
+    """The state at `times[k]` is one of `sets[k]`.
+
+    Args:
+        times: in any order.
+        sets: for each time, a collection of states, or a boolean mask over them.
+        subjects: in a `Cohort`, the subject of each row.
+
+    Examples:
+        >>> alive = mjp.InSet([5.0], [{0, 1}])
+    """
 
     options: Int[ArrayLike, "rows options ..."] | Bool[ArrayLike, "rows states"]
 
@@ -236,10 +250,18 @@ class _SeenTerms(eqx.Module):
 
 
 class Noisy(Evidence):
-    """`values[k]` was seen at `times[k]`, with `log_likelihood(value, state)`, a scalar function in JAX.
+    """`values[k]` was measured at `times[k]`, with a likelihood that depends on the state.
 
-    With `skip_missing`, a NaN in `values` is a measurement that was not made. The function then returns one term
-    for each element of `value`, and the terms of the elements that were seen are added up.
+    Args:
+        times: in any order.
+        values: a number or an array for each time.
+        log_likelihood: `log_likelihood(value, state)`, a scalar function in JAX, which may be -inf.
+        subjects: in a `Cohort`, the subject of each row.
+        skip_missing: takes a NaN as a measurement that was not made. The function then returns one term for each
+            element of `value`, and the terms of the elements that were seen are added up.
+
+    Examples:
+        >>> current = mjp.Noisy([1, 2, 3], [0.1, 0.9, 1.2], lambda y, state: jax.scipy.stats.norm.logpdf(y, state, 0.3))
     """
 
     values: HostOrTraced
@@ -288,7 +310,16 @@ class _LogIntensity(eqx.Module):
 
 
 class Events(Evidence):
-    """All events, over the whole interval, of a Poisson process with rate `intensity[state]` or `intensity(state)`."""
+    """All events, over the whole interval, of a Poisson process whose rate depends on the state.
+
+    Args:
+        times: of the events.
+        intensity: the rate, as a table `intensity[state]` or a function `intensity(state)`.
+        subjects: in a `Cohort`, the subject of each row.
+
+    Examples:
+        >>> photons = mjp.Events([0.3, 0.4, 2.1], intensity=[0.5, 8.0])
+    """
 
     intensity: Float[ArrayLike, " states"] | Callable
 
@@ -316,7 +347,13 @@ class Events(Evidence):
 class Entered(Evidence):
     """The process jumped into `states[k]` at exactly `times[k]`, from an unknown state: a death, say.
 
-    On a finite node, `states[k]` may also be a set, as for `InSet`: the jump was into any one of its states.
+    Args:
+        times: of the jumps.
+        states: the state that each led to. On a finite node it may be a set, as for `InSet`.
+        subjects: in a `Cohort`, the subject of each row.
+
+    Examples:
+        >>> death = mjp.Entered([3.5], [2])
     """
 
     states: Int[ArrayLike, "rows ..."] | Bool[ArrayLike, "rows states"]
@@ -343,10 +380,17 @@ class Entered(Evidence):
 
 
 class ObservedPath(Evidence):
-    """The path itself: `states[k]` holds from `times[k]` until the next time, and the last until `end`.
+    """The path itself, over one stretch of time. A node that is seen over several gets one item for each.
 
-    `end` is `t_max` by default. A node seen over several stretches gets one item for each. In a cohort, each
-    subject's rows stand together, and `end` may have one value for each row, of which a subject's last counts.
+    Args:
+        times: rising; `states[k]` holds from `times[k]` until the next time.
+        states: one for each time.
+        end: until when the last holds; by default `t_max`. In a cohort it may have one value for each row, of which a
+            subject's last counts.
+        subjects: in a `Cohort`, the subject of each row. A subject's rows stand together.
+
+    Examples:
+        >>> watched = mjp.ObservedPath([0.0, 0.7, 1.9], [0, 1, 0], end=3.0)
     """
 
     states: Int[ArrayLike, "rows ..."]

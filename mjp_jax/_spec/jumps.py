@@ -21,9 +21,7 @@ from .._arrays import (
 )
 from .cohort import Labels, SubjectLabels, index_of
 from .evidence import Evidence, Marks, Setting, never
-from .models import check_counts
-
-Kind = int | str | tuple[int | str, int | str]  # a reaction, or a pair of states; by number or by name
+from .models.process import Kind, check_counts
 
 
 def _as_kinds(of: Iterable, name: str) -> tuple[Kind, ...]:
@@ -59,11 +57,16 @@ def _anything(value: Array, state: Int[Array, "..."]) -> Float[Array, ""]:
 
 
 class JumpTimes(JumpEvidence):
-    """These are all the times at which a jump of the kinds in `of` was made, from `t_min` until `end`.
+    """All the times at which a jump of some kinds was made, from `t_min` until `end`.
 
-    `of` lists reactions by number or name or, for a finite node, (from, to) pairs. `end` is `t_max` by default. In a
-    cohort the item speaks of every subject, also of those without a row, and `end` may have one value for each,
-    in the order of the Cohort.
+    Args:
+        times: of the jumps; with none, no such jump was made.
+        of: reactions by number or name or, for a finite node, (from, to) pairs.
+        end: by default `t_max`. In a cohort it may have one value for each subject, in the Cohort's order.
+        subjects: in a `Cohort`, the subject of each time. The item also speaks of the subjects who have no row.
+
+    Examples:
+        >>> removals = mjp.JumpTimes([13.0, 20.5, 22.0], of=["removal"], end=30.0)
     """
 
     end: Float[ArrayLike, " #subjects"] | None
@@ -122,11 +125,19 @@ def _intervals(
 
 
 class JumpCounts(JumpEvidence):
-    """`values[k]` counts the jumps of the kinds in `of` in (`edges[k]`, `edges[k + 1]`].
+    """`values[k]` counts the jumps of some kinds in (`edges[k]`, `edges[k + 1]`].
 
-    It is exact, or was seen with `log_likelihood(value, count)`, a scalar function in JAX. `of` is as for `JumpTimes`.
-    In a cohort, each subject's edges stand together, and `subjects` labels the edges or the values. `edges` may also
-    have a row (start, stop) for each value, which lets intervals be left out.
+    Args:
+        edges: rising times; or a row (start, stop) for each value, which lets intervals be left out.
+        values: one for each interval.
+        of: the kinds of jump, as for `JumpTimes`.
+        log_likelihood: `log_likelihood(value, count)`, a scalar function in JAX. Without it the counts are exact.
+        subjects: in a `Cohort`, the subject of each edge or of each value. A subject's edges stand together.
+
+    Examples:
+        >>> def reported(value, count):
+        ...     return jax.scipy.stats.binom.logpmf(value, count, 0.6)
+        >>> cases = mjp.JumpCounts([0, 7, 14], [12, 31], of=["infection"], log_likelihood=reported)
     """
 
     starts: Float[ArrayLike, " rows"]

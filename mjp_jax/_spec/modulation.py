@@ -21,8 +21,14 @@ def _check_factors(factors: HostOrTraced, name: str) -> None:
 class Piecewise(eqx.Module):
     """From `times[k]` on, the rates are multiplied by `factors[k]`; before the first time, by 1.
 
-    Each `factors[k]` broadcasts against the rates: `[from, to]` or `[reaction]`. In a cohort, `subjects[k]` says
-    whose row it is, which is how covariates enter; without it, the rows hold for everyone.
+    Args:
+        times: at which the factor changes.
+        factors: one for each time, which broadcasts against the rates: `[from, to]` or `[reaction]`.
+        subjects: in a `Cohort`, whose each row is, which is how covariates enter. Without it the rows hold for
+            everyone.
+
+    Examples:
+        >>> lockdown = mjp.Piecewise(times=[2.0, 4.0], factors=[0.3, 1.0])
     """
 
     times: Float[ArrayLike, " rows"]
@@ -43,9 +49,14 @@ class Piecewise(eqx.Module):
 
 
 class Smooth(eqx.Module):
-    """At time t, the rates are multiplied by `factor(t)`, which must stay between 0 and `bound`.
+    """At time t, the rates are multiplied by `factor(t)`.
 
-    Both broadcast against `[from, to]` or `[reaction]`. A tight bound is faster; a violated one is an error.
+    Args:
+        factor: a JAX function of time, whose value broadcasts against `[from, to]` or `[reaction]`.
+        bound: at least the factor at all times. A tight bound is faster, and a violated one is an error.
+
+    Examples:
+        >>> season = mjp.Smooth(lambda t: 1 + 0.5 * jnp.sin(2 * jnp.pi * t), bound=1.5)
     """
 
     factor: Callable

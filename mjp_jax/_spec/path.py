@@ -22,7 +22,8 @@ from .._arrays import (
 )
 from .._engines.problem.paths import never
 from .clock import Clock
-from .models import Names, check_counts, check_states
+from .cohort import Labels
+from .models.process import Names, check_counts, check_states
 
 
 class Path(eqx.Module):
@@ -31,6 +32,11 @@ class Path(eqx.Module):
 
     Leading axes, such as chain and draw, are allowed, and every method keeps them. Concrete paths answer in NumPy,
     with times in float64; traced ones answer in JAX.
+
+    Examples:
+        >>> path = mjp.Path.from_jumps([0, 1], [0, 1], t_max=3)
+        >>> path.dwell().round(3).tolist(), int(path.state_at(2.0))
+        ([1.0, 2.0], 1)
     """
 
     _ticks: Int[ArrayLike, "*batch slots"]
@@ -43,6 +49,7 @@ class Path(eqx.Module):
     _size: int = eqx.field(static=True)  # the number of states; 0 for counts
     _species: Names = eqx.field(static=True, default=None)
     _tallies: dict[str, Int[ArrayLike, "*batch slots"]] | None = None  # kept by path_sampler under JumpCounts
+    _intervals: tuple[Labels, Labels] | None = eqx.field(static=True, default=None)  # of a cohort's subjects
 
     @staticmethod
     def from_jumps(

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._errors import warn_caller
-from .evidence import Space
-from .models import Names
+from .models.process import Names, Space
 
 _UNMATCHED = -1
 

@@ -27,7 +27,14 @@ class VirtualJumps(eqx.Module):
 
 
 class Uniformization(VirtualJumps):
-    """R = `rate` in every state. It must exceed every exit rate."""
+    """True and virtual jumps together come at one rate R, in every state (equations 4 and 5 of the paper).
+
+    Args:
+        rate: R, which must exceed every exit rate.
+
+    Examples:
+        >>> virtual = mjp.Uniformization(20.0)
+    """
 
     rate: Float[ArrayLike, ""]
 
@@ -39,7 +46,14 @@ class Uniformization(VirtualJumps):
 
 
 class Homogeneous(VirtualJumps):
-    """R = Q + `theta`: virtual jumps are a Poisson process of rate `theta`."""
+    """Virtual jumps are a Poisson process, so that R = Q + `theta` (equations 6 and 7 of the paper).
+
+    Args:
+        theta: their rate.
+
+    Examples:
+        >>> virtual = mjp.Homogeneous(10.0)
+    """
 
     theta: Float[ArrayLike, ""]
 
@@ -55,6 +69,12 @@ class Proportional(VirtualJumps):
 
     Without a floor, the time of an absorption could never move. So an absorbing state gets the virtual jumps of a
     typical state, and every state at least `factor - 1` of them over the interval.
+
+    Args:
+        factor: above 1.
+
+    Examples:
+        >>> virtual = mjp.Proportional(3.0)
     """
 
     factor: Float[ArrayLike, ""]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import pathlib
 from collections.abc import Hashable
@@ -12,20 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import plot
+from .._arguments import Listed, Repeated, number
 from .._errors import warn_caller
 from .._files.results import STUDY, Destination
 from .._fonts import choose_fonts
 from .._interrupts import heeding_interrupts
 from .._spec.cohort import Cohort
-from .._spec.models import MJP
-from .model.definition import Listed, Repeated, items, listed, number
+from .._spec.models.finite import MJP
+from .estimates import Estimates
 from .model.multistate import Params
 from .model.notes import held_covariates
 from .reports import predictions, quantities
-from .reports.prevalence import prevalence
-from .reports.smoothing import mean_probabilities, some_draws
-from .run import Draws
-from .study import Study
+from .reports.smoothing import some_draws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +35,7 @@ _ROUNDING = 1e-11  # of a prediction
 _MOST_LOG_LIKELIHOODS = 2**29  # 4 GiB
 
 
-class FittedStudy:
+class FittedStudy(Estimates):
     """The posterior of a multi-state model, from `fit_study` or `load_study`.
 
     `states` and `subjects` are the labels, and `notes` says what was assumed or left out. `unidentified` has the
@@ -47,17 +44,6 @@ class FittedStudy:
     To go further: `params` holds the unconstrained draws [chain, draw, ...], and `build`, `log_prior`, `init`, `t_min`
     and `t_max` are the arguments that `fit` would take. `log_likelihood` is a JAX function of the same parameters.
     """
-
-    def __init__(self, study: Study, draws: Draws, unidentified: dict[str, str]) -> None:
-        self._study, self._draws, self._model, self._positions = study, draws, study.model, draws.positions
-        self.states, self.subjects = list(self._model.scheme.states), self._model.subjects.copy()
-        self.notes, self.unidentified, self.method = list(study.notes), unidentified, draws.method
-        self.t_min, self.t_max = self._model.t_min.copy(), self._model.t_max.copy()
-        self.init, self.params = study.init, self._model.params(draws.positions.copy())
-
-    def __repr__(self) -> str:
-        chains, draws, _ = self._positions.shape
-        return f"FittedStudy({chains} chains of {draws} draws, by {self.method})"
 
     def build(self, params: Params) -> tuple[MJP, Cohort]:
         """The model and its evidence. With phases, the model's states are the phases, in the order of their states."""
@@ -68,44 +54,6 @@ class FittedStudy:
 
     def log_likelihood(self, params: Params) -> Float[Array, ""]:
         return self._study.log_likelihood(params)
-
-    def _estimates(self, readable: bool = False) -> quantities.Quantities:
-        # One unit of a covariate with tiny values is so long a step that its ratio may overflow.
-        with np.errstate(over="ignore"):
-            return quantities.estimates(self._model, self._positions, readable)
-
-    @functools.cached_property
-    def _summaries(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """With hazard ratios for one unit, and for steps that suit the covariates' spreads."""
-        readable = quantities.summary_of(quantities.scalars(self._estimates(readable=True)))
-        if (self._model.covariates.readable_units == 1).all():
-            return readable, readable
-        with np.errstate(over="ignore", invalid="ignore"):
-            summary = quantities.summary_of(quantities.scalars(self._estimates()))
-        # The chains mix alike in any unit, but the diagnostics take a ratio very close to 1 for a constant.
-        summary[["ess", "rhat"]] = readable[["ess", "rhat"]].to_numpy()
-        if len(lost := summary.index[~np.isfinite(summary["sd"] + summary["mean"])]):
-            warn_caller(
-                f"{lost[0]} overflows, since one unit is far beyond the covariate's range; read it for the smaller "
-                "step that is printed, or give the covariate in a smaller unit"
-            )
-        return summary, readable
-
-    def summary(self) -> pd.DataFrame:
-        """The table of summary.csv. Rates are at the covariates' means or references, and in the first period."""
-        return self._summaries[0].copy()
-
-    @functools.cached_property
-    def _smoothed(self) -> Float[np.ndarray, "visit state"]:
-        points = self._model.points
-        return mean_probabilities(self._model, points, self._positions)[points.informative]
-
-    def state_probabilities(self) -> pd.DataFrame:
-        """The probability of each true state at each visit, given all the subject's rows."""
-        visits = self._model.visits[self._model.rows.informative]
-        table = visits[[name for name in ("subject", "time", "date", "state") if name in visits]]
-        laws = {f"p[{state}]": column for state, column in zip(self.states, self._smoothed.T, strict=True)}
-        return table.rename(columns={"state": "observed"}).assign(**laws)
 
     def _answer(self, request: predictions.Prediction | predictions.SubjectPrediction) -> quantities.Quantities:
         if notes := held_covariates(self._model):
@@ -157,11 +105,6 @@ class FittedStudy:
         """Where one or more subjects will be, given all their rows, at horizons after their last visits."""
         request = predictions.SubjectPrediction.read(self._model, subjects, horizons)
         return quantities.summary_of(quantities.scalars(self._answer(request)), _ROUNDING)
-
-    def prevalence(self, times: Listed = None) -> pd.DataFrame:
-        """The numbers followed, observed and expected in each state, at times since each subject's first visit."""
-        given = [number(each, "times", least=0) for each in items(listed(times))]
-        return prevalence(self._model, self._positions, self._smoothed, np.array(given) if given else None)
 
     def _curves(
         self, horizon: float | None, state: Hashable, covariates: Repeated, start: object
@@ -224,11 +167,6 @@ class FittedStudy:
 
         choose_fonts(figure := figures.prevalence(self.prevalence(times), plt.figure()))
         return figure
-
-    def _groups(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
-        from .reports.groups import study_groups
-
-        return study_groups(self._study, self._draws, self._estimates(), self.unidentified, log_likelihood)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The summary's draws and each subject's log likelihood given their first state, as `arviz.loo` needs it."""

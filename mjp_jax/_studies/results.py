@@ -1,8 +1,6 @@
 """The folder of results of a study."""
 
-from __future__ import annotations
-
-from typing import IO, TYPE_CHECKING, NamedTuple
+from typing import IO, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,23 +8,22 @@ from matplotlib.figure import Figure
 from .._files.results import NOTES
 from .._files.saving import as_text, netcdf, png
 from .._files.tables.cells import by_value
+from .._reports.figures import estimates, traces
 from .._reports.tables import summary_csv
 from .._writing import Content
 from . import saving
+from .estimates import Estimates
 from .reports import figures
 from .reports.quantities import scalars
-
-if TYPE_CHECKING:
-    from .fitted import FittedStudy
 
 _MOST_LOG_LIKELIHOODS = 2**24  # in draws.nc: 128 MiB
 
 
-def _keeps_log_likelihood(fitted: FittedStudy) -> bool:
+def _keeps_log_likelihood(fitted: Estimates) -> bool:
     return fitted._positions[..., 0].size * fitted._model.copies.sum() <= _MOST_LOG_LIKELIHOODS
 
 
-def findings(fitted: FittedStudy) -> list[str]:
+def findings(fitted: Estimates) -> list[str]:
     """What a reader of the estimates needs to know."""
     covariates, lines = fitted._model.covariates, []
     if covariates.measured:
@@ -59,7 +56,7 @@ class Predictions(NamedTuple):
     scenario: str
 
 
-def study_files(fitted: FittedStudy, predictions: Predictions | None = None) -> dict[str, Content]:
+def study_files(fitted: Estimates, predictions: Predictions | None = None) -> dict[str, Content]:
     (summary, readable), plotted = fitted._summaries, fitted._estimates(readable=True)
     covariates = plotted["hazard_ratio"].axes["covariate"] if "hazard_ratio" in plotted else []
     notes = [*fitted._study.describe(), repr(fitted), *findings(fitted)]
@@ -67,8 +64,8 @@ def study_files(fitted: FittedStudy, predictions: Predictions | None = None) -> 
         "summary.csv": summary_csv(summary),
         "state_probabilities.csv": lambda file: _write_probabilities(file, fitted.state_probabilities()),
         "draws.nc": netcdf(fitted._groups(_keeps_log_likelihood(fitted))),
-        "estimates.png": png(lambda: figures.estimates(readable, covariates)),
-        "traces.png": png(lambda: figures.traces(scalars(plotted))),
+        "estimates.png": png(lambda: estimates(readable, covariates)),
+        "traces.png": png(lambda: traces(scalars(plotted))),
         "subjects.png": png(lambda: figures.subjects(fitted._model, fitted._positions)),
         "prevalence.png": png(lambda: figures.prevalence(fitted.prevalence())),
         NOTES: "\n".join([*notes, *([predictions.scenario] if predictions else []), ""]),

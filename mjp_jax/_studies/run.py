@@ -1,9 +1,5 @@
-"""A study's chains from start to end, with progress, checkpoints and Ctrl-C."""
+"""A study's chains: where they start, and what the runner keeps of them."""
 
-import dataclasses
-import numbers
-import os
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,61 +8,32 @@ import numpy as np
 from jaxtyping import Float
 
 from .._api.fit import fit
-from .._build.layout import make_layout
-from .._errors import warn_caller
-from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted, take_up, uninterrupted
-from .._mcmc import chains
-from .._mcmc.approximation import Mixture, SkewedNormal
+from .._mcmc import independence
 from .._mcmc.modes import find_modes
 from .._results.description import Columns, Description
+from .._run.density_chains import DensityChains
 from .._run.fingerprint import Fingerprint, digest
-from .._run.progress import progress_bar
-from .._run.store import FolderStore, MemoryStore, Snapshot, Store
-from .._spec.models import MJP
+from .._run.options import RunOptions, check_room
+from .._run.runner import Sampler, run_chains
+from .._run.store import FolderStore, Snapshot
 from .model.multistate import MultiState
 from .study import Study
 
-_CHUNK_SECONDS = 1.5
-_FUNCTION = "fit_study"
 _RANDOM_STARTS = 5
-_COPIES = 6  # of the draws, or of a step's matrix, that are in memory at once
-_BLANK = Mixture._make([SkewedNormal._make([0] * len(SkewedNormal._fields)), 0])
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    seed: int
-    chains: int
-    draws: int
-    warmup: int
-    memory_limit: float
-    checkpoint: str | os.PathLike | None
-    progress: bool | None
-
-    def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("chains", 1), ("draws", 4), ("warmup", 0)):
-            if not isinstance(value := getattr(self, name), numbers.Integral) or int(value) < least:
-                raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-        if not isinstance(self.memory_limit, numbers.Real) or not float(self.memory_limit) > 0:
-            raise ValueError("memory_limit (in bytes) must be a positive number")
-
-    def check_room(self, count: int, what: str, remedy: str) -> None:
-        if (needed := 8 * count) > self.memory_limit:
-            raise ValueError(
-                f"{what} would need about {needed / 2**30:.3g} GiB of memory, over the limit of "
-                f"{self.memory_limit / 2**30:.3g} GiB; {remedy}, or raise memory_limit (in bytes)"
-            )
-
-    def is_of_paths(self) -> bool:
-        """Whether the checkpoint is from a release whose command drew paths with `fit`."""
-        manifest = self.checkpoint and FolderStore(self.checkpoint, self.memory_limit, writes=False).manifest()
-        return isinstance(manifest, dict) and manifest["fingerprint"].get("function") == "fit"
+_BYTES = 48  # for a number of the draws, or of a step's matrix, with the copies that are made of it
 
 
 class Draws(NamedTuple):
     positions: Float[np.ndarray, "chain draw size"]
     stats: dict[str, np.ndarray]
     method: str
+    tails_end: bool = True
+
+
+def is_of_paths(options: RunOptions) -> bool:
+    """Whether the checkpoint is from a release whose command drew paths with `fit`."""
+    manifest = options.checkpoint and FolderStore(options.checkpoint, options.memory_limit, writes=False).manifest()
+    return isinstance(manifest, dict) and manifest["fingerprint"].get("function") == "fit"
 
 
 def _starts(model: MultiState, random: np.random.Generator) -> Iterator[np.ndarray]:
@@ -83,80 +50,35 @@ def _starts(model: MultiState, random: np.random.Generator) -> Iterator[np.ndarr
         yield from (random.normal(mean, 0.75 * np.sqrt(np.diag(covariance))) for _ in range(2 * _RANDOM_STARTS))
 
 
-def _set_up(study: Study, settings: Settings) -> chains.State:
-    model, random = study.model, np.random.default_rng([settings.seed, 0])
-    prior_sds = np.sqrt(np.diag(model.priors.moments()[1]))
-    # With a marker, modes of one height differ only in what the states are called.
-    modes = find_modes(study.density, _starts(model, random), prior_sds, skip_twins=bool(model.measured.any()))
-    return chains.set_up(study.density, modes, prior_sds, settings.chains, random)
+class _StudySampler(Sampler):
+    def __init__(self, study: Study, seed: int, options: RunOptions) -> None:
+        self._study, self._seed, self._options = study, seed, options
+
+    def _set_up(self) -> independence.State:
+        model, density, random = self._study.model, self._study.density, np.random.default_rng([self._seed, 0])
+        # With a marker, modes of one density differ only in what the states are called.
+        modes, _ = find_modes(density, _starts(model, random), skip_twins=bool(model.measured.any()))
+        if not modes:
+            raise ValueError(
+                "the table's likelihood is too small to compute at any starting point; check the unit of time against "
+                "--fixed-rate and --prior, and look for extreme times and covariates"
+            )
+        return independence.set_up(density, modes, self._options.chains, random)
+
+    def begin(self, snapshot: Snapshot | None) -> DensityChains:
+        state = self._set_up() if snapshot is None else snapshot.restore(independence.State.blank())
+        self._method = state.method
+        return DensityChains(self._study.density, state, [self._seed], self._options, self._record)
+
+    def description(self) -> Description:
+        return Description.without_paths(self._method)
+
+    def _record(self, positions: np.ndarray, _: int) -> Columns:
+        params = self._study.model.params(self._study.symmetry.ordered(positions))
+        return {("params", name): values for name, values in params.items()}
 
 
-def _fingerprint(study: Study, settings: Settings) -> Fingerprint:
-    model = study.model
-    columns = ("subject", "time", "state", "weights", "kind", "verified", "marker")
-    options = {name: own for name, own in dataclasses.asdict(model.scheme.options).items() if name not in columns}
-    return (
-        {"function": _FUNCTION, "data": digest(model.points._replace(row=np.zeros(0)), model.weights, model.subjects)}
-        | {name: int(getattr(settings, name)) for name in ("seed", "chains", "draws", "warmup")}
-        # An option that is not given has no entry, so that new options leave old checkpoints valid.
-        | {"options": digest(repr(sorted((name, own) for name, own in options.items() if own)))}
-    )
-
-
-def _description(model: MultiState, method: str) -> Description:
-    """A cohort of nobody, so that `load` gives the parameters and no paths."""
-    layout = make_layout(MJP(model.scheme.links.astype(float), 0), None, 0.0, 1.0)
-    return Description(layout.graph, layout.clock, [], [], [], [], [], [], [], None, method)
-
-
-def _columns(model: MultiState, records: list[tuple[np.ndarray, chains.Stats]]) -> Columns:
-    positions = np.array([position for position, _ in records])
-    nobody = (*positions.shape[:2], 0, 1)
-    return (
-        {("params", name): values for name, values in model.params(positions).items()}
-        | {("stats", name): np.array([stats[name] for _, stats in records]) for name in records[0][1]}
-        | {("states",): np.zeros((*nobody, 1), np.int32), ("jumps",): np.zeros(nobody, np.int32)}
-        | {("dwell0",): np.zeros((*nobody, len(model.scheme.state_of)))}
-    )
-
-
-def _advance(study: Study, settings: Settings, state: chains.State, done: int, store: Store) -> Draws:
-    total = settings.warmup + settings.draws
-    bar = progress_bar(settings.progress, done, total)
-    try:
-        while done < total:
-            began, records = time.perf_counter(), []
-            bar.set_description_str("warm-up" if done < settings.warmup else "sampling", refresh=False)
-            while done < total:
-                raise_if_interrupted()
-                random = np.random.default_rng([settings.seed, 1, done])
-                if done < settings.warmup:
-                    state = chains.warm_up(study.density, state, settings.warmup, random)
-                else:
-                    state, stats = chains.sweep(study.density, state, int(state.tries), random)
-                    records.append((study.symmetry.ordered(state.position), stats))
-                done += 1
-                bar.update()
-                if time.perf_counter() - began > _CHUNK_SECONDS:
-                    break
-            with uninterrupted():
-                if records:
-                    store.add(_columns(study.model, records), len(records))
-                if isinstance(store, FolderStore):
-                    store.commit(Snapshot.of(done, state, {}))
-    except KeyboardInterrupt:
-        if store.durable or store.draws < 4:
-            raise
-        take_up()
-        warn_caller(interruption(store.draws, settings.draws))
-    finally:
-        bar.close()
-    columns = {name: np.swapaxes(column, 0, 1) for name, column in store.columns().items()}
-    params, stats = ({str(n[1]): own for n, own in columns.items() if n[0] == kind} for kind in ("params", "stats"))
-    return Draws(study.symmetry.ordered(study.model.position(params)), stats, state.method)
-
-
-def _finish_with_paths(study: Study, settings: Settings) -> Draws:
+def _finish_with_paths(study: Study, seed: int, options: RunOptions) -> Draws:
     """The very call that began the run, which recorded the states at all visits and on a grid for six subjects."""
     model = study.model
     shown = np.flatnonzero(model.t_max > model.t_min)[:6]
@@ -166,38 +88,34 @@ def _finish_with_paths(study: Study, settings: Settings) -> Draws:
     )
     subjects = np.append(model.points.subject, np.repeat(shown, grid.shape[1]))
     posterior = fit(
-        jax.random.key(settings.seed),
+        jax.random.key(seed),
         study.build,
         model.t_max,
         t_min=model.t_min,
         init=study.init,
         log_prior=study.log_prior,
         at=(model.subjects[subjects], np.append(model.points.time, grid)),
-        **{name: value for name, value in dataclasses.asdict(settings).items() if name != "seed"},
+        **{name: value for name, value in vars(options).items() if name != "least_draws"},
     )
     return Draws(model.position(posterior.params).astype(float), posterior.sampler_stats, posterior.method)
 
 
-@heeding_interrupts()
-def draw(study: Study, settings: Settings) -> Draws:
-    settings.check_room(_COPIES * len(study.model.names) * settings.chains * settings.draws, "the draws", "keep fewer")
-    arrays = study.timeline.arrays
-    count = _COPIES * (4 * len(arrays.gap) + arrays.slots.start.size) * study.model.scheme.links.size
-    settings.check_room(count, "the likelihood", "round the times and covariates, so that more rows are alike")
-    if settings.checkpoint is None:
-        return _advance(study, settings, _set_up(study, settings), 0, MemoryStore(settings.draws))
-    if settings.is_of_paths():
-        return _finish_with_paths(study, settings)
-    store = FolderStore(settings.checkpoint, settings.memory_limit)
-    store.lock()
-    try:
-        fingerprint = _fingerprint(study, settings)
-        store.check(fingerprint)
-        if (snapshot := store.snapshot()) is not None:
-            blank = chains.State._make([0] * len(chains.State._fields))._replace(proposal=_BLANK)
-            return _advance(study, settings, snapshot.restore(blank), snapshot.iteration, store)
-        state = _set_up(study, settings)
-        store.begin(fingerprint, _description(study.model, state.method))
-        return _advance(study, settings, state, 0, store)
-    finally:
-        store.unlock()
+def draw(study: Study, seed: int, options: RunOptions, identity: str) -> Draws:
+    """`identity` is that of the study's definition."""
+    model, limit = study.model, options.memory_limit
+    check_room(_BYTES * len(model.names) * options.chains * options.draws, limit, "the draws", "keep fewer")
+    numbers = (4 * len(study.steps.arrays.gap) + study.steps.work) * model.scheme.links.size
+    check_room(_BYTES * numbers, limit, "the likelihood", "round the times and covariates, so that more rows are alike")
+    if is_of_paths(options):
+        return _finish_with_paths(study, seed, options)
+
+    def identify() -> Fingerprint:
+        data = digest(model.points._replace(row=np.zeros(0)), model.weights, model.subjects)
+        return {"function": "fit_study", "data": data, "seed": seed, "options": identity}
+
+    run = run_chains(options, lambda _: _StudySampler(study, seed, options), identify)
+    params, stats = (
+        {str(name[1]): np.swapaxes(own, 0, 1) for name, own in run.columns.items() if name[0] == kind}
+        for kind in ("params", "stats")
+    )
+    return Draws(study.symmetry.ordered(model.position(params)), stats, run.state.method, bool(run.state.tails_end))

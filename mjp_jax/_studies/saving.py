@@ -9,14 +9,14 @@ from typing import IO, Any
 import numpy as np
 
 from .._files.tables.cells import coded, distinct
-from .model.definition import Options
+from .model.definition import Definition
 from .model.multistate import MultiState
 from .model.scheme import Scheme
 from .run import Draws
 from .study import Study
 
 FILE = "study.npz"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # format 1 has the options as the command's text, which reads as well
 _TEXTS = ("subject", "state")
 
 
@@ -57,11 +57,11 @@ def read(folder: pathlib.Path) -> tuple[Study, Draws, dict[str, str]]:
         version = header["format"]
     except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged or is no study ({error}); restore it, or fit again") from error
-    if version != _FORMAT_VERSION:
+    if version not in (1, _FORMAT_VERSION):
         raise ValueError(f"{path} has format version {version}, and this mjp_jax reads {_FORMAT_VERSION}; upgrade it")
     columns = {name: arrays[f"arr_{place}"] for place, name in enumerate(header["columns"])}
     columns |= {name: np.array(labels, object)[columns[name]] for name, labels in header["labels"].items()}
     visits = pd.DataFrame(columns, pd.Index(arrays["rows"], name="row"))
-    model = MultiState(Scheme.parse(Options(**header["options"])), visits, header["levels"])
+    model = MultiState(Scheme.parse(Definition.of(header["options"])), visits, header["levels"])
     draws = Draws(arrays["positions"], {name: arrays[name] for name in header["stats"]}, header["method"])
     return Study(model, header["name"], header["notes"]), draws, header["unidentified"]

@@ -13,14 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import HostOrTraced
+from .._backend.compiling import jit_arrays
+from .._backend.cores import available_cores
+from .._backend.platform import check_float64
 from .._build.graph import blaming
 from .._files import visits as reader
 from .._files.tables.labels import label
 from .._mcmc.density import Density
 from .._spec.cohort import Cohort
-from .._spec.models import MJP
+from .._spec.models.finite import MJP
 from .model import process
-from .model.definition import Options
+from .model.definition import Definition
 from .model.feasibility import check_table
 from .model.likelihood import log_terms
 from .model.multistate import MultiState, Params
@@ -55,7 +58,7 @@ class Study:
 
     @staticmethod
     def read(
-        source: str | os.PathLike | pd.DataFrame, options: Options, between_visits: bool = True, **reading: Any
+        source: str | os.PathLike | pd.DataFrame, options: Definition, between_visits: bool = True, **reading: Any
     ) -> Study:
         """`reading` has the options of the reader."""
         scheme = Scheme.parse(options)
@@ -113,21 +116,21 @@ class Study:
         return symmetry.ordered(position) if self.model.priors.given else position
 
     @functools.cached_property
-    def timeline(self) -> StudySteps:
+    def steps(self) -> StudySteps:
         return StudySteps(self.model, self.model.points, self.model.weights)
 
     @functools.cached_property
     def _log_likelihood(self) -> Any:
-        return jax.jit(lambda params, arrays: log_terms(self.model, params, arrays)[0])
+        return jit_arrays(lambda params, arrays: log_terms(self.model, params, arrays)[0])
 
     def log_likelihood(self, params: Params) -> Float[Array, ""]:
-        return self._log_likelihood(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params), self.timeline.arrays)
+        return self._log_likelihood(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params), self.steps.arrays)
 
     @functools.cached_property
     def density(self) -> Density:
         # JAX remembers an array's precision by its identity, so float64 gets its own copies of all but the table.
         table = (self.model.visits, self.model.rows, self.model.points, self.model.subjects)
-        parts = self.model, self.timeline.arrays, self.symmetry
+        parts = self.model, self.steps.arrays, self.symmetry
         model, arrays, symmetry = copy.deepcopy(parts, {id(each): each for each in table})
 
         def log_posterior(position: Array, arrays: Arrays) -> tuple[Array, Array]:
@@ -135,4 +138,14 @@ class Study:
             prior = model.priors.log_density(self._as_named(symmetry, position))
             return jnp.where(prior > -jnp.inf, total + prior, -jnp.inf), terms
 
-        return Density(log_posterior, arrays, len(model.names), len(arrays.weights))
+        check_float64("a study")
+        with jax.enable_x64(True):
+            sizes = len(model.names), self.steps.work
+            return Density(log_posterior, arrays, *sizes, _explain, terms=self.steps.terms, cores=available_cores())
+
+
+def _explain(position: np.ndarray) -> None:
+    raise ValueError(
+        f"the log posterior is not a number at the parameters {position.tolist()}; look for extreme values among the "
+        "times, covariates and markers, or give firmer priors"
+    )

@@ -1,7 +1,5 @@
 """How large the buffers are. Capacity never changes a draw; it only costs memory, and a compilation when it grows."""
 
-import math
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,26 +10,12 @@ from .._build.layout import Layout
 from .._build.schedule import blankets
 from .._engines.problem.arrays import Virtual
 from .._engines.status import Capacity
+from .._run.growth import round_up, with_margin
+from .._run.options import check_room
 
-DEFAULT_MEMORY_LIMIT = 4 * 2**30
 _LARGEST_ARRAY = 2**31 - 1  # buffers are read through 32-bit indices
 _MOST_JUMPS = 2**26
 _BATCH_RATIO, _NEGLIGIBLE_WORK = 4, 4096
-
-# Capacities that have been compiled, by the shapes of the problem, so that a similar call can use them again.
-_COMPILED: dict[Hashable, set[Capacity]] = {}
-
-
-def round_up(size: float) -> int:
-    """The next of 16, 20, 24, 28, 32, 40, ..., so that similar problems share compiled code."""
-    size = min(size, 2.0**40)
-    power = 2 ** max(4, math.floor(math.log2(max(size, 1))))
-    return next(step for step in range(power, 2 * power + 1, power // 4) if step >= size)
-
-
-def with_margin(mean: float) -> int:
-    """Room for the largest of many counts that are somewhat more spread than Poisson."""
-    return round_up(1.15 * mean + 8 * math.sqrt(mean) + 10)
 
 
 def expected_jumps(layout: Layout) -> np.ndarray:
@@ -65,27 +49,6 @@ def estimate(layout: Layout, batch: np.ndarray, virtual: Virtual, seen: np.ndarr
     return Capacity(with_margin(jumps.max()), round_up(whole_blocks(with_margin(around + boosted) + rows)))
 
 
-def grow(capacity: Capacity, jumps: int, pieces: int) -> Capacity:
-    pairs = zip(capacity, (jumps, pieces), strict=True)
-    return Capacity(*(size if size >= needed else round_up(1.4 * needed) for size, needed in pairs))
-
-
-def reuse(signature: Hashable, wanted: Capacity) -> Capacity:
-    """A compiled capacity that is not much larger than wanted, if there is one."""
-    close = [
-        known
-        for known in _COMPILED.get(signature, ())
-        if all(0.8 * w <= k <= 4 * w for k, w in zip(known, wanted, strict=True))
-    ]
-    return min(close, default=wanted)
-
-
-def remember(signature: Hashable, capacity: Capacity, outgrown: Capacity) -> None:
-    known = _COMPILED.setdefault(signature, set())
-    known.discard(outgrown)
-    known.add(capacity)
-
-
 class Footprint(NamedTuple):
     """Array elements for each unit of capacity."""
 
@@ -112,12 +75,8 @@ def check_memory(footprints: list[Footprint], capacities: list[Capacity], memory
     needed = sum(footprint.bytes(capacity) for footprint, capacity in zip(footprints, capacities, strict=True))
     jumps, pieces = np.max(capacities, 0)
     sizes = f"paths of up to {jumps:,} jumps on grids of up to {pieces:,} points"
-    if needed > memory_limit:
-        raise ValueError(
-            f"{sizes} need about {needed / 2**30:.3g} GiB of memory, over the limit of {memory_limit / 2**30:.3g} GiB; "
-            "check that the model does not explode, use fewer chains, particles or virtual jumps, or raise "
-            "memory_limit (in bytes)"
-        )
+    remedy = "check that the model does not explode, use fewer chains, particles or virtual jumps"
+    check_room(needed, memory_limit, sizes, remedy)
     if any(
         max(f.per_jump // 3 * c.jumps, f.per_piece * c.pieces) > _LARGEST_ARRAY
         for f, c in zip(footprints, capacities, strict=True)

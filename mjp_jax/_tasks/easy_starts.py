@@ -24,7 +24,7 @@ from .starts import Pilot
 _MOST_ROWS, _MOST_WORK = 8, 2**24  # with more rows, a start should follow the rates too
 
 
-class _Plan(NamedTuple):
+class _Moves(NamedTuple):
     """Of one node. Step k leads up to its row k; a subject with fewer rows repeats its last."""
 
     ticks: Int[np.ndarray, "subjects steps+1"]
@@ -32,7 +32,7 @@ class _Plan(NamedTuple):
     moves: Float[np.ndarray, "subjects steps states states"]  # weights, given all that follows
 
 
-def _plan(layout: Layout, problem: Problem, node: int, batch: np.ndarray, steps: int, free: np.ndarray) -> _Plan:
+def _plan(layout: Layout, problem: Problem, node: int, batch: np.ndarray, steps: int, free: np.ndarray) -> _Moves:
     index, member = layout.graph.places()[node]
     family, timeline = problem.families[index], problem.timeline
     initial, observations = family.initial, family.observations
@@ -49,7 +49,7 @@ def _plan(layout: Layout, problem: Problem, node: int, batch: np.ndarray, steps:
         ahead = moves[:, step].sum(-1)
     law = np.asarray(initial.table.weights).reshape(-1, family.states)
     row = np.asarray(initial.first_row[member] + batch * initial.subject_stride[member])
-    return _Plan(ticks, law[row] * ahead, moves)
+    return _Moves(ticks, law[row] * ahead, moves)
 
 
 def _draw(weights: Float[np.ndarray, "*shape states"], uniforms: Float[np.ndarray, "*shape"]) -> np.ndarray:
@@ -58,7 +58,7 @@ def _draw(weights: Float[np.ndarray, "*shape states"], uniforms: Float[np.ndarra
 
 
 class EasyStarter(NamedTuple):
-    plans: list[_Plan]
+    plans: list[_Moves]
     batch: np.ndarray
     chains: int
 

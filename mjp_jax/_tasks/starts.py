@@ -19,6 +19,7 @@ from .._engines.problem.arrays import Lanes, Problem
 from .._engines.problem.paths import Paths, Start
 from .._engines.start.attempts import FIRST_JUMP_LIMIT, find_start
 from .._engines.status import Capacity, Fault, decode
+from .._run.growth import grow, round_up, until_it_fits
 from . import capacity as sizing
 from .convergence import warn
 
@@ -42,11 +43,11 @@ def search_problem(layout: Layout) -> Problem:
 def search_capacity(layout: Layout, batch: np.ndarray, lanes: int, memory_limit: float) -> Capacity:
     rows = int(layout.rows_by_subject(joint=not layout.bounded)[batch].max())
     if layout.bounded:
-        return Capacity(sizing.round_up(max(2 * rows, 64)), sizing.round_up(max(8 * rows, 256)))
+        return Capacity(round_up(max(2 * rows, 64)), round_up(max(8 * rows, 256)))
     # Nothing foretells the jumps of counts, and room costs less than compiling again.
     bytes_a_jump = sizing.Footprint.of(layout, lanes, 0, 0).bytes(Capacity(1, 0))
     ample = min(min(_AMPLE_BYTES, memory_limit / 8) / bytes_a_jump, _AMPLE_JUMPS)
-    return Capacity(sizing.round_up(max(2 * rows, 1024, ample)), rows)
+    return Capacity(round_up(max(2 * rows, 1024, ample)), rows)
 
 
 def _search(
@@ -97,22 +98,24 @@ class Starter:
     def _run(self, stream: Stream, first: int) -> Start:
         chains = first + np.arange(self._block, dtype=np.int32)
         lanes = self._block * len(self._batch)
-        while True:
-            columns = int(self._cost**0.5) if self._layout.bounded else self._particles
-            footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
-            sizing.check_memory([footprint], [self._capacity], self._memory_limit)
+        columns = int(self._cost**0.5) if self._layout.bounded else self._particles
+        footprint = sizing.Footprint.of(self._layout, lanes, lanes, columns)._replace(fixed=3 * self._cost * lanes)
+
+        def attempt(capacity: Capacity) -> tuple[Start, Capacity]:
+            sizing.check_memory([footprint], [capacity], self._memory_limit)
             limit = np.asarray(self._jump_limit if self._scouted else FIRST_JUMP_LIMIT, np.int32)
-            sizes = (self._capacity, self._particles, limit)
-            search = jitted(_search, brief=True)
-            start = jax.tree.map(np.asarray, search(self._problem, stream, self._batch, chains, *sizes))
-            if not self._scouted and (~start.found & (start.obstacle == Fault.EXPLOSION.word)).any():
-                faults = np.asarray(jitted(_scout, brief=True)(self._problem, self._batch, self._jump_limit))
-                raise_on_fault(self._layout, int(faults.max()), int(self._batch[faults.argmax()]))
-                self._scouted = True
-            elif not start.status.overflows(self._capacity):
-                raise_on_fault(self._layout, start.status.fault)
-                return start
-            self._capacity = sizing.grow(self._capacity, int(start.status.jumps), int(start.status.pieces))
+            given = (self._problem, stream, self._batch, chains, capacity, self._particles, limit)
+            start = jax.tree.map(np.asarray, jitted(_search, brief=True)(*given))
+            if self._scouted or not (~start.found & (start.obstacle == Fault.EXPLOSION.word)).any():
+                return start, grow(capacity, start.status)
+            faults = np.asarray(jitted(_scout, brief=True)(self._problem, self._batch, self._jump_limit))
+            raise_on_fault(self._layout, int(faults.max()), int(self._batch[faults.argmax()]))
+            self._scouted, grown = True, grow(capacity, start.status)
+            return attempt(capacity) if grown == capacity else (start, grown)
+
+        start, self._capacity = until_it_fits(attempt, self._capacity)
+        raise_on_fault(self._layout, int(start.status.fault))
+        return start
 
     def _by_subject(self, by_lane: Array) -> np.ndarray:
         return np.asarray(by_lane).reshape(len(self._batch), -1)

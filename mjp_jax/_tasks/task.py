@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._arrays import Times, is_traced, whole_number
+from .._arrays import Times, float_bits, is_traced, whole_number
 from .._backend.cores import cores_for_threads
 from .._backend.devices import Blocks
 from .._backend.rng import Stream
@@ -19,36 +18,29 @@ from .._build.layout import Layout
 from .._engines.problem.arrays import Problem, Virtual
 from .._engines.problem.paths import Paths, never
 from .._engines.status import Capacity
+from .._results.description import Description
 from .._run.compiled import Capacities
+from .._run.fingerprint import Fingerprint, digest, probe
+from .._run.options import RunOptions, check_room
 from . import capacity as sizing
 from .easy_starts import EasyStarter
+from .identity import describe_problem
 from .recording import Recorder, record_points
 from .starts import Pilot, Starter, search_problem
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    chains: int
-    draws: int
-    warmup: int
-    at: Times | tuple[Times, Times] | None
-    paths_every: int | None
-    statistic: Callable | None
-    capacity: int | None
-    memory_limit: float
-    checkpoint: str | os.PathLike | None
-    progress: bool | None
-    cores: int | None
+class Settings(RunOptions):
+    """With what is kept of each path."""
+
+    at: Times | tuple[Times, Times] | None = None
+    paths_every: int | None = None
+    statistic: Callable | None = None
 
     def __post_init__(self) -> None:
-        required, optional = {"chains": 1, "draws": 1, "warmup": 0}, {"paths_every": 1, "capacity": 1, "cores": 1}
-        for name, least in (required | optional).items():
-            if (value := getattr(self, name)) is not None or name in required:
-                object.__setattr__(self, name, whole_number(value, name, least))
-        if isinstance(self.memory_limit, str) or not self.memory_limit > 0:
-            raise ValueError(
-                f"memory_limit must be a positive number of bytes, such as 16e9, not {self.memory_limit!r}"
-            )
+        super().__post_init__()
+        if self.paths_every is not None:
+            object.__setattr__(self, "paths_every", whole_number(self.paths_every, "paths_every", 1))
 
 
 class Task:
@@ -64,6 +56,40 @@ class Task:
         self.recorder = Recorder.of(
             layout, self.batches, self.points, settings.statistic, settings.paths_every is not None
         )
+
+    def fingerprint(self, of_method: Fingerprint) -> Fingerprint:
+        statistic = self.recorder.statistic
+        example = statistic and statistic(*statistic.example(int(self.layout.end.max())))
+        plain = {"paths_every": self.settings.paths_every, "key": digest(self.stream), "at": digest(self.points)}
+        own = plain | {"precision": float_bits()} | of_method | describe_problem(self.layout)
+        return own | {"statistic": ["", probe(example)]}
+
+    def description(self, method: str) -> Description:
+        layout, labels, (subject, times) = self.layout, self.layout.subjects.labels, self.points
+        return Description(
+            layout.graph,
+            layout.clock,
+            None if labels is None else labels.values.tolist(),
+            layout.subjects.t_min.tolist(),
+            layout.subjects.t_max.tolist(),
+            layout.end.tolist(),
+            [batch.tolist() for batch in self.batches],
+            times.tolist(),
+            subject.tolist(),
+            self.settings.paths_every,
+            method,
+            tuple(node._names for node in layout.models),
+        )
+
+    def check_room_for_draws(self) -> None:
+        layout, settings, width = self.layout, self.settings, self.layout.graph.width
+        by_subject = sum(1 + space.states for space in layout.graph.spaces)
+        if settings.paths_every:
+            slots = (layout.typical_rates * layout.duration + 2).max() * layout.nodes
+            by_subject += 2 * (1 + width) * slots / settings.paths_every
+        elements = len(layout.subjects) * by_subject + self.points[1].size * layout.nodes * width
+        remedy = "keep fewer draws or times, pass a checkpoint folder to keep them on disk"
+        check_room(4 * elements * settings.chains * settings.draws, settings.memory_limit, "the draws", remedy)
 
     @property
     def widest_batch(self) -> int:

@@ -10,7 +10,8 @@ from jump_cases import CHANGES, LAW, RATES, epidemic, network, reported
 
 import mjp_jax as mjp
 from mjp_jax._build.layout import make_layout
-from mjp_jax._run.fingerprint import describe_problem, first_difference
+from mjp_jax._run.fingerprint import first_difference
+from mjp_jax._tasks.identity import describe_problem
 
 FINITE = mjp.MJP(RATES, LAW, state_names="abcde")
 

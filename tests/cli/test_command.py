@@ -174,7 +174,7 @@ def test_a_fit_finds_the_initial_law(tmp_path):
 
 GOOD = "1,0,1,0\n1,1,2,1\n1,2,3,1"
 BAD_OPTIONS = {
-    "--effect x": "write it as in --effect sex=1:2,2:3",
+    "--effect x": "give a name and a law --effect sex=1:2,2:3",
     "--effect x=1:3": "'1:3', which is not in --transitions",
     "--effect age=1:2": "there is no column 'age'",
     "--equal-effects x=1:2": "two or more transitions",
@@ -188,8 +188,8 @@ BAD_OPTIONS = {
     "--periods soon": "--periods has 'soon'",
     "--phases 3=2": "never left",
     "--phases 1=many": "give 1 to 8",
-    "--prior rate=0.1": "write it as in",
-    "--prior rate[1:3]=gamma(1,1)": "not a free parameter",
+    "--prior rate=0.1": "give a name and a law",
+    "--prior rate[1:3]=gamma(1,1)": "which is not estimated",
     "--prior rate=beta(1,1)": "one of between, lognormal, gamma",
     "--prior rate=between(2,1)": "LOW < HIGH",
     "--prior rate=gamma(1,0)": "must be positive",
@@ -247,7 +247,7 @@ BAD_OPTIONS = {
     ],
 )
 def test_one_message_and_no_results(rows, options, message, tmp_path, capsys, monkeypatch):
-    monkeypatch.delattr(run, "_set_up")  # so nothing can be compiled
+    monkeypatch.delattr(run, "run_chains")  # so nothing can be compiled
     (tmp_path / "in.csv").write_text("id,t,s,x\n" + rows)
     assert (
         main(

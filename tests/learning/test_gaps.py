@@ -16,6 +16,8 @@ from mjp_jax._learning.finding import Finding
 from mjp_jax._learning.gamma import crude_exit_rates
 from mjp_jax._learning.graphs import Choice
 from mjp_jax._learning.path_tallies import by_set, sets_in_order
+from mjp_jax._run import runner
+from mjp_jax._run.store import FolderStore
 
 SHAPE, RATE, ARC_PRIOR, Z = 2.0, 2.0, 0.5, stats.norm.isf(FALSE_ALARM / 2)
 FOLLOWS = np.array([[[0, 0.2], [3.0, 0]], [[0, 3.0], [0.2, 0]]])
@@ -94,11 +96,12 @@ def test_three_nodes_of_unlike_size(monkeypatch):
 def test_neither_capacity_nor_cores_change_a_draw(monkeypatch):
     monkeypatch.setattr(gaps, "_LANES_IN_BLOCK", 8)
     monkeypatch.setattr(gaps, "cores_for_threads", lambda most: most)
-    capacities, compile_for = [], gaps._Runner._compile
-    monkeypatch.setattr(gaps._Runner, "_compile", lambda self, size: capacities.append(size) or compile_for(self, size))
+    capacities, check = [], gaps._GraphSampler._check_memory
+    spy = lambda self, sizes: capacities.append(sizes[0].jumps) or check(self, sizes)  # noqa: E731
+    monkeypatch.setattr(gaps._GraphSampler, "_check_memory", spy)
     data, run = read(two_nodes(), {"A": 2, "B": 2}), {"chains": 8, "draws": 30, "warmup": 0}
     _, grown = learn_with_draws(monkeypatch, data, capacity=1, cores=1, **run)
-    assert len(capacities) > 1
+    assert len(set(capacities) - {0, 1}) > 1
     _, roomy = learn_with_draws(monkeypatch, data, capacity=capacities[-1], cores=2, **run)
     jax.tree.map(np.testing.assert_array_equal, grown, roomy)
 
@@ -171,3 +174,27 @@ def test_limits_are_checked_before_compiling():
         mjp.learn_ctbn(KEY, mjp.read_trajectories(frame, visits=True))
     with pytest.raises(ValueError, match="raise memory_limit"):
         mjp.learn_ctbn(KEY, two_nodes(), draws=10**9)
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")
+def test_an_interrupted_run_resumes_to_the_same_posterior(tmp_path, monkeypatch):
+    data, run, commit = read(two_nodes(), {"A": 2, "B": 2}), {"chains": 4, "draws": 40, "warmup": 8}, FolderStore.commit
+    unbroken = mjp.learn_ctbn(KEY, data, **run)
+
+    def commit_and_stop(store, snapshot):
+        commit(store, snapshot)
+        if snapshot.iteration in (3, 20):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(runner, "_FIRST_SWEEPS", 1)
+    monkeypatch.setattr(FolderStore, "commit", commit_and_stop)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            mjp.learn_ctbn(KEY, data, **run, checkpoint=tmp_path)
+    resumed = mjp.learn_ctbn(KEY, data, **run, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(resumed.arcs, unbroken.arcs, check_exact=True)
+    pd.testing.assert_frame_equal(resumed.rates, unbroken.rates, check_exact=True)
+    with pytest.raises(ValueError, match="different priors"):
+        mjp.learn_ctbn(KEY, data, **run, prior_shape=3.0, checkpoint=tmp_path)

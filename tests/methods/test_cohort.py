@@ -56,7 +56,9 @@ def test_a_padded_subject_has_the_law_of_that_subject_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [mjp.MarginalNUTS(), mjp.ZhangRao(1), mjp.FFBS()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [None, mjp.MarginalNUTS(), mjp.ZhangRao(1), mjp.FFBS()], ids=lambda m: type(m).__name__
+)
 def test_fit_gives_each_subject_its_paths(method):
     model, cohort, starts, ends, answers = mixed_cohort()
     options = {"at": starts[:, None] + 0.5, "chains": 32, "draws": 200, "warmup": 100, "method": method}
@@ -64,6 +66,44 @@ def test_fit_gives_each_subject_its_paths(method):
         KEY, lambda p: (model, cohort), ends, t_min=starts, init=0.0, log_prior=lambda p: -(p**2) / 2, **options
     )
     assert_each_subject_matches(post, answers)
+
+
+VISITS = mjp.Exact([1, 2, 1, 3], [1, 2, 0, 1], subjects=list("aabb"))
+
+
+def weighted_log_likelihood(scale, weights):
+    seen = [[(1, indicator([1], 3)), (2, indicator([2], 3))], [(1, indicator([0], 3)), (3, indicator([1], 3))]]
+    return np.dot(
+        weights, [reference.solve([1, 0, 0], scale * generator(RATES), own, 3).log_likelihood for own in seen]
+    )
+
+
+def test_weights_multiply_the_subjects_log_likelihoods():
+    model, cohort = mjp.MJP(RATES, 0), mjp.Cohort(["a", "b"], VISITS, weights=[2.5, 0.5])
+    assert mjp.marginal_log_likelihood(model, cohort, 3.0) == pytest.approx(
+        weighted_log_likelihood(1, [2.5, 0.5]), 1e-5
+    )
+    with pytest.raises(ValueError, match="PMMH cannot take a Cohort's weights"):
+        mjp.fit(KEY, lambda _: (model, cohort), 3.0, init=0.0, log_prior=lambda p: -(p**2), method=mjp.PMMH())
+    with pytest.raises(ValueError, match="finite and not negative"):
+        mjp.Cohort(["a", "b"], VISITS, weights=[1, -1])
+
+
+@pytest.mark.ci
+def test_fit_with_weights():
+    def build(log_scale):
+        return mjp.MJP(jnp.exp(log_scale) * RATES, 0), mjp.Cohort(["a", "b"], VISITS, weights=[2.5, 6])
+
+    post, grid = mjp.fit(KEY, build, 3.0, init=0.0, log_prior=lambda p: -(p**2) / 2, chains=32), np.linspace(-4, 3, 60)
+    weights = np.exp([weighted_log_likelihood(np.exp(each), [2.5, 6]) - each**2 / 2 for each in grid])
+    assert_mean(post.params[..., None] ** [1, 2], np.average(grid[:, None] ** [1, 2], 0, weights), 0.005)
+
+
+def test_the_density_of_a_cohort_s_paths():
+    paths = {"a": mjp.Path.from_jumps([0, 0.5, 1.5], [0, 1, 2], 2), "b": mjp.Path.from_jumps([0, 2], [0, 1], 3)}
+    own = np.array([np.log(0.3) - 0.5 * 1.1 - 1.1, -3 * 1.1])
+    found = mjp.log_density(mjp.MJP(RATES, 0), paths, mjp.Cohort(["a", "b"], VISITS, weights=[2, 0.5]))
+    assert found == pytest.approx(own @ [2, 0.5], 1e-5)
 
 
 def test_impossible_evidence_names_its_subject():

@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from helpers import FALSE_ALARM, KEY, assert_full_precision, assert_mean, one_hot
+from helpers import KEY, assert_full_precision, assert_mean, one_hot
 from reference import Joint, generator, indicator
-from scipy import stats
-from scipy.linalg import expm
 
 import mjp_jax as mjp
+from mjp_jax._backend import devices
 from mjp_jax._mcmc.surrogate import Surrogate, fit_surrogate
 from mjp_jax._run import compiled as runner
 
@@ -18,7 +17,7 @@ TIMES = np.array([0.4, 1.0, 1.3, 2.1, 2.6, 3.0])
 VALUES = np.array([0.1, 1.2, 2.2, 0.3, 1.9, 1.1])
 SLOW = pytest.mark.slow
 METHODS = [mjp.MarginalNUTS(), mjp.ZhangRao(), mjp.FFBS(), mjp.PMMH(64)]
-NAMES = ["MarginalNUTS", "ZhangRao", "NUTS given the path", "PMMH"]
+NAMES = ["chosen", "MarginalNUTS", "ZhangRao", "NUTS given the path", "PMMH"]
 
 
 def normal_prior(params):
@@ -70,11 +69,13 @@ def noisy_posterior():
     return grid, *quadrature(grid, answer_at)
 
 
-@pytest.mark.parametrize("method", [*METHODS[:3], pytest.param(METHODS[3], marks=pytest.mark.ci)], ids=NAMES)
+@pytest.mark.parametrize("method", [None, *(pytest.param(each, marks=pytest.mark.ci) for each in METHODS)], ids=NAMES)
 @pytest.mark.filterwarnings("error:the chains disagree")
 def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monkeypatch):
-    calls, advance = [], runner.advance
-    monkeypatch.setattr(runner, "advance", lambda *arguments: calls.append(arguments) or advance(*arguments))
+    calls, advance, in_threads = [], runner.advance, devices.in_threads
+    monkeypatch.setattr(
+        devices, "in_threads", lambda run, jobs, most: calls.extend(jobs) or in_threads(run, jobs, most)
+    )
     chains, length = {mjp.FFBS: (32, 800), mjp.PMMH: (24, 1400)}.get(type(method), (32, 400))  # by how fast each mixes
     post = fit_noisy(KEY, VALUES, method, chains=chains, draws=length, warmup=150, capacity=64, cores=1)
     grid, weights, answer = noisy_posterior
@@ -89,7 +90,8 @@ def test_parameters_in_rates_initial_law_and_noise(method, noisy_posterior, monk
     assert not isinstance(method, mjp.PMMH) or carry.extra.own.surrogate.share.min() > 0  # both proposals were tested
     exported = jax.export.export(jax.jit(lambda: jax.tree.leaves(advance(kernel, carry, *rest))), platforms=["cuda"])()
     assert exported.platforms == ("cuda",)
-    assert_full_precision(lambda: jax.tree.leaves(advance(kernel, carry, *rest)))
+    if method is not None:  # the paths of so small a model take no matrix product
+        assert_full_precision(lambda: jax.tree.leaves(advance(kernel, carry, *rest)))
 
 
 def test_pmmh_s_surrogate_finds_a_noisy_peak_and_declines_a_slope():
@@ -97,10 +99,10 @@ def test_pmmh_s_surrogate_finds_a_noisy_peak_and_declines_a_slope():
     white = 1.7 * random.normal(size=(16, 128, 2))
     blank = jax.tree.map(lambda leaf: np.repeat(leaf[None], 16, 0), Surrogate.blank(2))
     tried, noise = blank._replace(trials=centre + white @ root.T), random.normal(size=(16, 128))
-    found = fit_surrogate(tried._replace(heights=noise - (white**2).sum(-1) / 2))
+    found = fit_surrogate(tried._replace(log_densities=noise - (white**2).sum(-1) / 2))
     assert np.abs(found.inverse_root @ (found.centre - centre)).max() < 0.15
     assert np.linalg.svd(found.inverse_root @ root)[1] == pytest.approx(1, abs=0.15)
-    assert fit_surrogate(tried._replace(heights=noise + white[..., 0])).share == 0
+    assert fit_surrogate(tried._replace(log_densities=noise + white[..., 0])).share == 0
     assert fit_surrogate(blank).share == 0
 
 
@@ -109,24 +111,6 @@ def test_pmmh_in_float64(noisy_posterior, float64):
     post = fit_noisy(KEY, VALUES, mjp.PMMH(16), chains=96, draws=500, warmup=200, capacity=64)
     grid, weights, _ = noisy_posterior
     assert_mean(np.stack([post.params["rate"], post.params["sd"]], -1), weights @ grid, 0.04)
-
-
-@SLOW
-@pytest.mark.parametrize("method", METHODS, ids=NAMES)
-@pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")
-def test_simulation_based_calibration(method):
-    random, ranks = np.random.default_rng(0), []
-    for replicate in range(200):
-        rate, sd = random.normal(size=2)
-        state, states = random.choice(3, p=np.exp([rate, 0, 0]) / (np.exp(rate) + 2)), []
-        for gap in np.diff(TIMES, prepend=0):
-            state = random.choice(3, p=np.maximum(expm(generator(cycle(rate, np)) * gap)[state], 0))
-            states.append(state)
-        values = states + np.exp(sd - 0.5) * random.normal(size=len(TIMES))
-        post = fit_noisy(jax.random.key(replicate), values, method, chains=9, draws=100, warmup=200, capacity=96)
-        ranks.append([(post.params["rate"][:, -1] < rate).sum(), (post.params["sd"][:, -1] < sd).sum()])
-    for column in np.transpose(ranks):
-        assert stats.chisquare(np.bincount(column, minlength=10)).pvalue > 1000 * FALSE_ALARM
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from reference import generator, indicator
 RATES = [[0, 2.0, 0.5], [0.3, 0, 0.4], [3.0, 0, 0]]
 RUN = f"""
 import numpy as np, mjp_jax as mjp
-from mjp_jax._run import devices, runner
+from mjp_jax._backend import devices
+from mjp_jax._run import compiled as runner
 
 assert jax.device_count() == 2
 overflowing, advance = [], runner.advance

@@ -13,8 +13,7 @@ from mjp_jax._api.single import NodePaths, from_nodes
 from mjp_jax._build.layout import make_layout
 from mjp_jax._results.description import Description
 from mjp_jax._results.posterior import assemble
-from mjp_jax._run.fingerprint import describe_problem
-from mjp_jax._run.runner import Job
+from mjp_jax._tasks.identity import describe_problem
 from mjp_jax._tasks.task import Settings, Task
 
 NAMES = ["mRNA", r"$\protein$"]
@@ -26,14 +25,9 @@ def network(**names):
 
 def posterior(model):
     """Of made-up draws, in which species s is always s + 5, and through JSON, as a checkpoint keeps it."""
-
-    class Named:
-        def name(self):
-            return "made up"
-
     layout = make_layout(model, None, 0.0, 1.0)
-    task = Task(None, layout, Settings(2, 8, 0, [1.0], None, None, None, 1e9, None, False, 1))
-    stored = json.loads(json.dumps(Job(task, None, None)._description(Named()).to_json()))
+    task = Task(None, layout, Settings(2, 8, 0, at=[1.0]))
+    stored = json.loads(json.dumps(task.description("made up").to_json()))
     states = np.broadcast_to([5, 6], (8, 2, 1, layout.nodes, 2))
     columns = {("states",): states, ("jumps",): np.zeros((8, 2, 1, layout.nodes), int)}
     return assemble(Description.from_json(stored), columns), stored

@@ -239,7 +239,7 @@ def test_the_gradient(case):
     np.testing.assert_allclose(study.density.gradient(position), slopes, atol=1e-6)
 
 
-@pytest.mark.parametrize("case", [each for each in mostly_ci(kinds_of_rows) if each.values != (all_entries,)])
+@pytest.mark.parametrize("case", mostly_ci(kinds_of_rows))
 def test_build_gives_the_same_model(case):
     study, position, answers = solved(case)
     fitted, params = fitted_at(study, position), study.model.params(position)
@@ -247,12 +247,11 @@ def test_build_gives_the_same_model(case):
     assert value == pytest.approx(sum(each.log_likelihood for each in answers), abs=1e-4)
 
 
-def test_what_build_cannot_express_has_a_likelihood():
-    study, position, (answer,) = solved(all_entries)
-    fitted, params = fitted_at(study, position), study.model.params(position)
-    with pytest.raises(ValueError, match=r"--all-entries.*log_likelihood"):
-        fitted.build(params)
-    assert jax.jit(fitted.log_likelihood)(params) == pytest.approx(answer.log_likelihood, abs=1e-4)
+def test_build_keeps_the_weights():
+    study = read_study(histories("1123", "121", "22").assign(w=lambda rows: 2.5 - rows.id), ILLNESS, weights="w")
+    fitted, params = fitted_at(study, position := somewhere(study)), study.model.params(somewhere(study))
+    value = mjp.marginal_log_likelihood(*fitted.build(params), fitted.t_max, t_min=fitted.t_min)
+    assert [value, jax.jit(fitted.log_likelihood)(params)] == pytest.approx([log_likelihood(study, position)] * 2, 1e-5)
 
 
 def test_float32_still_works_after_the_chains_float64():
@@ -294,9 +293,9 @@ def test_a_weight_is_a_number_of_copies_and_units_drop_out():
 
 def test_like_rows_are_computed_once():
     study = read_study(histories(*["1122", "1213", "2211"] * 300), ILLNESS)
-    assert len(study.timeline.arrays.gap) == 2  # a year, and nothing
+    assert len(study.steps.arrays.gap) == 2  # a year, and nothing
     # Two first states, and five kinds of step.
-    assert sorted(study.timeline.arrays.weights) == [300, 300, 600, 600, 600, 600, 600]
+    assert sorted(study.steps.arrays.segments.weights.ravel()) == [300, 300, 600, 600, 600, 600, 600]
 
 
 def test_an_outlying_marker_does_not_underflow():

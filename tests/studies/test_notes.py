@@ -8,8 +8,6 @@ import pandas as pd
 import pytest
 from study_tools import fitted_at, histories, log_likelihood, read_study, somewhere, values_at
 
-from mjp_jax._mcmc import density as kernels
-
 
 def notes(*arguments, **options):
     return " ".join(read_study(*arguments, **options).notes)
@@ -63,6 +61,6 @@ def test_states_that_only_a_marker_tells_apart_are_in_the_order_of_its_means():
 
 def test_a_device_without_float64_is_refused(monkeypatch):
     narrow = jax.enable_x64
-    monkeypatch.setattr(kernels.jax, "enable_x64", lambda _: narrow(False))
+    monkeypatch.setattr(jax, "enable_x64", lambda _: narrow(False))
     with pytest.raises(ValueError, match="a study needs float64"):
         read_study(histories("12"), "1:2").density.values(np.zeros((1, 1)))

@@ -5,17 +5,17 @@ import dataclasses
 import pandas as pd
 import pytest
 
-from mjp_jax._mcmc.priors import _matches
-from mjp_jax._studies.model.definition import Options
+from mjp_jax._priors import _matches
+from mjp_jax._studies.model.definition import Definition
 from mjp_jax._studies.study import Study
 
 TABLE = pd.DataFrame([(i, t, 1 + t * (1 + i % 2), 1 + i % 3) for i in range(12) for t in (0, 1)], columns=list("itsc"))
 
 
 def options(**given):
-    blank = dict.fromkeys(field.name for field in dataclasses.fields(Options))
+    blank = dict.fromkeys(field.name for field in dataclasses.fields(Definition))
     usual = {"subject": "i", "time": "t", "state": "s", "transitions": "1:2,1:3,2:3", "time_unit": "years"}
-    return Options.of(blank | usual | {"covariates": "c"} | given)
+    return Definition.of(blank | usual | {"covariates": "c"} | given)
 
 
 @pytest.mark.parametrize(

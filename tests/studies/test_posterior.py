@@ -1,7 +1,6 @@
 """The chains against posteriors that are known by quadrature or in closed form."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,53 +9,10 @@ from scipy import stats
 from study_tools import COLUMNS, histories, read_study
 
 import mjp_jax as mjp
-from mjp_jax._mcmc import chains
-from mjp_jax._mcmc import density as kernels
-from mjp_jax._mcmc.density import Density
-from mjp_jax._mcmc.modes import find_modes
+from mjp_jax._mcmc import independence as chains
 from mjp_jax._studies.reports.identification import unidentified
 
 pytestmark = pytest.mark.filterwarnings("error::mjp_jax.ConvergenceWarning")
-
-
-def skewed_and_bimodal(position, _):
-    """A log gamma with a long tail; and, around it, a mixture of two normals."""
-    first, second = position
-    modes = jnp.logaddexp(np.log(0.7) - 2 * (second - first - 3) ** 2, np.log(0.3) - 2 * (second - first + 3) ** 2)
-    return 0.7 * first - jnp.exp(first) + modes, jnp.zeros(1)
-
-
-@pytest.mark.parametrize("kind", ["proposals", "trajectories"])
-def test_each_move_leaves_the_posterior_as_it_is(kind):
-    density, random, scales = Density(skewed_and_bimodal, (), 2, 1), np.random.default_rng(0), np.full(2, 4.0)
-    modes = find_modes(density, np.array([[0, 2.0], [0, -2.0], [0.1, 2.5]]), scales, skip_twins=False)
-    assert len(modes) == 2
-    state, draws = chains.set_up(density, modes, scales, 32, random), []
-    if kind == "trajectories":
-        # A poor shape, whose proposals seldom help, and steps so long that many are refused.
-        shapes = state.proposal.shapes._replace(bend=np.full_like(state.proposal.shapes.bend, 0.4))
-        state = state._replace(step=np.array(0.25), proposal=state.proposal._replace(shapes=shapes))
-    for _ in range(200):
-        state, _ = chains.sweep(density, state, 1, random)
-        draws.append(state.position)
-    first, second = np.transpose(draws[30:], (2, 1, 0))
-    assert_mean(np.exp(first), 0.7, 0.03)
-    assert_mean(first < -3, stats.gamma.cdf(np.exp(-3), 0.7), 0.015)
-    assert_mean(second > first, 0.7, 0.02)
-    assert_mean((abs(second - first) - 3) ** 2, 0.25, 0.01)
-
-
-def test_threads_change_no_value(monkeypatch):
-    monkeypatch.setattr(kernels, "available_cores", lambda: 3)
-    density = Density(lambda position, _: (position.sum(), jnp.zeros(1000)), (), 2, 1000)
-    positions = np.random.default_rng(0).normal(size=(300, 2))
-    np.testing.assert_array_equal(density.values(positions), positions.sum(1))
-
-
-def test_a_nan_is_an_error_and_no_rejection():
-    density = Density(lambda position, _: (jnp.log(position[0]), jnp.zeros(1)), (), 1, 1)
-    with pytest.raises(ValueError, match=r"is nan at the parameters \[-1.0\]"):
-        density.values(np.array([[1.0], [-1.0]]))
 
 
 @pytest.mark.ci

@@ -12,9 +12,10 @@ from study_tools import COLUMNS, fitted_at, histories, read_study, somewhere
 
 import mjp_jax as mjp
 from mjp_jax._cli.main import main
-from mjp_jax._mcmc import chains
+from mjp_jax._mcmc import independence as chains
+from mjp_jax._run import density_chains, runner
 from mjp_jax._run.store import FolderStore
-from mjp_jax._studies import results, run
+from mjp_jax._studies import results
 
 STORED = ROOT / "tests" / "data" / "format-1-command"
 STORED_CALL = COLUMNS | {"transitions": "1:2,2:3", "exact_entry": 3, "misclassify": "1:2,2:1", "state_set": "9=1,2"}
@@ -56,13 +57,13 @@ def test_a_study_saved_in_format_1_reopens():
 @pytest.mark.parametrize("most_tries", [32, pytest.param(0, marks=pytest.mark.ci)], ids=["proposals", "trajectories"])
 def test_an_interrupted_run_resumes_to_the_same_draws(most_tries, tmp_path, monkeypatch):
     monkeypatch.setattr(chains, "_MOST_TRIES", most_tries)
-    monkeypatch.setattr(run, "_CHUNK_SECONDS", 0)
-    study = read_study(histories("1112", "1221", "222"), "1:2,2:1")
-    settings = {"seed": 1, "chains": 2, "draws": 8, "warmup": 14, "memory_limit": 2**30, "progress": False}
-    unbroken, stored = (
-        run.draw(study, run.Settings(**settings, checkpoint=None)),
-        run.Settings(**settings, checkpoint=tmp_path),
+    monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(density_chains, "_MOST_IN_A_STRIDE", 1)
+    frame, call = (
+        histories("1112", "1221", "222"),
+        COLUMNS | {"transitions": "1:2,2:1", "chains": 2, "draws": 8, "warmup": 14},
     )
+    unbroken, call = mjp.fit_study(frame, **call), call | {"checkpoint": tmp_path}
     commit = FolderStore.commit
 
     def commit_and_stop(store, snapshot):
@@ -73,18 +74,16 @@ def test_an_interrupted_run_resumes_to_the_same_draws(most_tries, tmp_path, monk
     monkeypatch.setattr(FolderStore, "commit", commit_and_stop)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
-            run.draw(study, stored)
+            mjp.fit_study(frame, **call)
     so_far = mjp.load(tmp_path)
-    np.testing.assert_array_equal(so_far.params["rate"], unbroken.positions[:, :3])
+    np.testing.assert_array_equal(so_far.params["rate"], unbroken.params["rate"][:, :3])
     assert repr(so_far) == f"Posterior(2 chains of 3 draws, by {unbroken.method})"
-    np.testing.assert_array_equal(run.draw(study, stored).positions, unbroken.positions)
+    np.testing.assert_array_equal(mjp.fit_study(frame, **call).params["rate"], unbroken.params["rate"])
     assert len(mjp.load(tmp_path).summary()) == 2
-    for other, what in (
-        (read_study(histories("1112", "1221", "221"), "1:2,2:1"), "data"),
-        (read_study(histories("1112", "1221", "222"), "1:2,2:1", prior="rate=gamma(1,1)"), "options"),
-    ):
-        with pytest.raises(ValueError, match=f"different {what}"):
-            run.draw(other, stored)
+    with pytest.raises(ValueError, match="different data"):
+        mjp.fit_study(histories("1112", "1221", "221"), **call)
+    with pytest.raises(ValueError, match="different options"):
+        mjp.fit_study(frame, **call, prior="rate=gamma(1,1)")
 
 
 @pytest.mark.ci

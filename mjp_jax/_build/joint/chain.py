@@ -4,20 +4,21 @@ import dataclasses
 import functools
 import math
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._backend.compiling import jit
 from ..._engines.problem.arrays import Problem
 from ..._engines.problem.kinds import Watching
 from ..._engines.problem.observations import TableObservations
 from ..._engines.problem.rates import Rates, When
 from ..._engines.status import CHANNELS_PER_NODE, Fault
+from ..._numerics.distinct import distinct
 from ..faults import raise_on_fault
 from ..layout import Layout
 from ..tables.rates import rates_by_epoch
-from .space import distinct, gap_lengths, joint_space
+from .space import gap_lengths, joint_space
 
 Logs = Float[np.ndarray, "stages states"]
 _OPENING, _MOVING, _CLOSING = range(3)
@@ -28,7 +29,7 @@ def log(values: np.ndarray) -> np.ndarray:
         return np.log(values)
 
 
-@eqx.filter_jit
+@jit
 def _evaluate(rates: Rates, calendar: PyTree, when: When, states: Int[Array, "nodes points"]) -> Array:
     return rates.at(calendar, when, [(parent,) for parent in states[1:]], (states[0],)).bounds.T
 

@@ -1,24 +1,28 @@
-"""Finds the distinct transition matrices that a joint timeline needs, so that each is computed once."""
+"""Finds the distinct matrices, likelihoods and laws that a joint timeline needs, so that each is computed once."""
 
-import collections
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from ..._arrays import is_traced, namespace
-from ..._engines.joint.marginal import Plan, Steps
+from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._engines.joint.process import Plan, SubjectRows
+from ..._numerics.distinct import distinct, without_rounding
+from ..._numerics.segments import CONTINUES, Steps, arrange
 from ..layout import Layout
-from .space import distinct, gap_lengths, joint_space
-
-_LANES = 128
+from .space import JointSpace, gap_lengths, joint_space
 
 
-def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
-    timeline, space = layout.joint_timeline, joint_space(layout)
+class _Matrices(NamedTuple):
+    fields: dict[str, HostOrTraced]  # of the plan
+    total: int
+    of_row: Int[HostOrTraced, " rows+1"]  # the last is for padding: a gap of no length
+
+
+def _matrices(layout: Layout, space: JointSpace) -> _Matrices:
+    timeline = layout.joint_timeline
     xp, count = namespace(timeline), len(timeline.tick)
-    first, last = np.asarray(timeline.first[0]), np.asarray(timeline.last[0])
-    # The last row is for padding: a gap of no length.
-    lengths = xp.append(gap_lengths(layout), 0)
-    tick_length = xp.broadcast_to(timeline.tick_length, (count,))
+    lengths, tick_length = xp.append(gap_lengths(layout), 0), xp.broadcast_to(timeline.tick_length, (count,))
     regime_row, regime = distinct(tick_length, timeline.epoch, timeline.held, timeline.watched, space.seen)
     padded_regime = np.append(regime, 0).astype(np.int32)
     # A tally is cleared by the matrix of the gap that follows its row. No subject's last row has a tally.
@@ -28,7 +32,7 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
             (timeline.node == own.node) * (timeline.tally == own.column) * k for k, own in enumerate(space.tallies, 1)
         )
         cleared = xp.append(0, sum(numbered)).astype(np.int32)
-    gap_row, matrix = distinct(lengths, padded_regime * (lengths > 0), cleared)
+    gap_row, matrix = distinct(without_rounding(lengths), padded_regime * (lengths > 0), cleared)
 
     jump_row = np.zeros(0, np.int32)
     if timeline.forced is not None:
@@ -40,55 +44,49 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...]) -> Plan:
         jump_row, jump = forced[kinds], np.zeros(count + 1, np.int32)
         jump[forced + 1] = len(gap_row) + kind
         matrix = xp.where(xp.concatenate([np.array([False]), timeline.forced]), jump, matrix)
+    fields = {"regime_row": regime_row, "gap_regime": padded_regime[gap_row], "gap_length": lengths[gap_row]}
+    fields |= {"gap_clears": None if cleared is None else cleared[gap_row]}
+    fields |= {"jump_regime": regime[jump_row], "jump_row": jump_row}
+    return _Matrices(fields, len(gap_row) + len(jump_row), matrix)
 
+
+def _by_row(layout: Layout, space: JointSpace) -> tuple[HostOrTraced, Int[np.ndarray, " rows"]]:
+    """A number for what each row's entry says, and the joint state that it gives for certain, or -1."""
+    entry, kinds, certain = layout.joint_timeline.entry, [np.zeros(1, int)], [np.full(1, -1)]
+    if is_traced(entry):
+        return entry, np.full(len(entry), -1)
+    for placed in layout.evidence.groups:
+        known, count = placed.marks.known, len(placed.subject)
+        kinds.append(placed.first_entry + placed.marks.kinds[1])
+        is_whole = space.hidden == (placed.node,) and not space.tallies and known is not None and not is_traced(known)
+        certain.append(np.where(known[:, 0] < space.states, known[:, 0], -1) if is_whole else np.full(count, -1))
+    return np.concatenate(kinds)[entry], np.concatenate(certain)[entry] * (space.states > 1)
+
+
+def make_plan(layout: Layout, batches: tuple[np.ndarray, ...] = ()) -> Plan:
+    """Evidence that depends on parameters must be traced, or values that now agree would be taken as one."""
+    timeline, space = layout.joint_timeline, joint_space(layout)
+    first, last, count = np.asarray(timeline.first[0]), np.asarray(timeline.last[0]), len(timeline.tick)
+    matrices, (said, certain) = _matrices(layout, space), _by_row(layout, space)
+    likelihood_row, likelihood = distinct(said, timeline.node, timeline.tally, space.seen)
+    seen_first = None if space.seen is None else space.seen[first]
+    law_subject, law = distinct(np.zeros(len(first), int), seen_first, *layout.evidence.initial)
+    lengths = gap_lengths(layout)
     rows_used = np.maximum(last - first + 1 - (0 if is_traced(lengths) else lengths[last] == 0), 1)
 
-    def steps(batch: np.ndarray) -> Steps:
-        row = first[batch] + np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
-        return Steps._make([batch, np.minimum(row, last[batch]), matrix[np.where(row <= last[batch], row, count)]])
+    def in_lanes(batch: np.ndarray) -> SubjectRows:
+        level = np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
+        row, start = np.minimum(first[batch] + level, last[batch]), np.where(level == 0, law[batch], CONTINUES)
+        matrix = matrices.of_row[np.where(first[batch] + level <= last[batch], row, count)]
+        return SubjectRows._make([batch, row, Steps(start, matrix, likelihood[row])])
 
-    # A restart takes a step of its own only if the subject's first row comes after a gap.
-    lead = np.ones(len(first), int) if is_traced(lengths) else (lengths[first] > 0).astype(int)
-    subject, offset = _pack(rows_used + lead)
-    row = first[subject] + offset - lead[subject]
-    real = (subject >= 0) & (row >= first[subject])
-    restart = len(gap_row) + len(jump_row) + subject
-    packed_matrix = xp.where((subject >= 0) & (offset == 0), restart, matrix[np.where(real, row, count)])
-    packed = (
-        np.arange(len(first), dtype=np.int32),
-        np.where(real, row, last[0]).astype(np.int32),
-        packed_matrix.astype(np.int32),
-    )
-    gaps = padded_regime[gap_row], lengths[gap_row], None if cleared is None else cleared[gap_row]
-    jumps = regime[jump_row], jump_row
-    return Plan._make(
-        [
-            space.hidden,
-            space.tallies,
-            space.seen,
-            regime_row,
-            *gaps,
-            *jumps,
-            tuple(map(steps, batches)),
-            Steps._make(packed),
-        ]
-    )
-
-
-def _pack(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Lays runs end to end in lanes. Gives the run [step, lane], or -1, and the position within it."""
-    room = max(lengths.max(), min(lengths.sum() // _LANES, 4 * lengths.max()))
-    lane, start, used = np.zeros(len(lengths), int), np.zeros(len(lengths), int), [0]
-    waiting = collections.deque(np.argsort(-lengths, kind="stable").tolist())
-    while waiting:
-        # The longest that fits, else the shortest that fits, else a new lane.
-        if used[-1] + lengths[waiting[-1]] > room:
-            used.append(0)
-        run = waiting.popleft() if used[-1] + lengths[waiting[0]] <= room else waiting.pop()
-        lane[run], start[run] = len(used) - 1, used[-1]
-        used[-1] += lengths[run]
-    runs = np.repeat(np.arange(len(lengths)), lengths)
-    within = np.arange(len(runs)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    which, offset = np.full((room, len(used)), -1), np.zeros((room, len(used)), int)
-    which[start[runs] + within, lane[runs]], offset[start[runs] + within, lane[runs]] = runs, within
-    return which, offset
+    subject = np.repeat(np.arange(len(first)), last - first + 1)
+    within, before = np.arange(count) - first[subject], np.roll(certain, 1)
+    start = np.where(within == 0, law[subject], np.where(before >= 0, len(law_subject) + before, CONTINUES))
+    used = np.flatnonzero(within < rows_used[subject])
+    steps = Steps(start.astype(np.int32), matrices.of_row, likelihood).take(used)
+    blocking = space.dense_states, matrices.total, int(likelihood[last[0]])
+    segments, _ = arrange(steps, steps.start != CONTINUES, layout.subjects.weights[subject[used]], blocking=blocking)
+    rest: dict = {"likelihood_row": likelihood_row, "law_subject": law_subject, "segments": segments}
+    rest |= {"seen": space.seen, "batches": tuple(map(in_lanes, batches))}
+    return Plan(space.hidden, space.tallies, **matrices.fields, **rest)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import HostOrTraced, is_traced, namespace
-from ..._engines.joint.marginal import Tally
+from ..._engines.joint.process import Tally
 from ..layout import Layout
 
 MOST_DENSE_STATES = 1024
@@ -93,16 +93,3 @@ def joint_space(layout: Layout) -> JointSpace:
     hidden = tuple(np.flatnonzero(~is_seen).tolist())
     seen = states * is_seen if is_seen.any() else None
     return JointSpace(hidden, tuple(sizes[node] for node in hidden), seen, _tallies(layout))
-
-
-def distinct(*columns: HostOrTraced | None) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind, and the kind of each row. Traced rows are all taken as distinct."""
-    given = [column for column in columns if column is not None]
-    if is_traced(given):
-        return (np.arange(len(given[0]), dtype=np.int32),) * 2
-    table = np.column_stack(given)
-    order = np.lexsort(table.T[::-1])
-    starts = np.append(True, (table[order[1:]] != table[order[:-1]]).any(1))
-    kind = np.empty(len(table), np.int32)
-    kind[order] = np.cumsum(starts) - 1
-    return order[starts].astype(np.int32), kind

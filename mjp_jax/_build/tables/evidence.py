@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._arrays import HostOrTraced, namespace
+from ..._backend.compiling import jit
 from ..._engines.problem.kinds import Kinds
 from ..._engines.problem.observations import (
     FunctionObservations,
@@ -20,13 +20,15 @@ from ..._engines.problem.observations import (
     flag_intensity,
 )
 from ..._engines.status import Fault, flag
-from ..._spec.evidence import Space
+from ..._spec.evidence import Marks
+from ..._spec.models.process import Space
 from ..kinds import NodeKinds
 from ..subjects import Collected, PlacedMarks
 from ..tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
 _LENIENT_RANGE = 1e3
+_MANY_MARKS = 1024
 
 
 def _tabulate(function: Callable, values: Array, states: int) -> Float[Array, "rows states"]:
@@ -42,7 +44,7 @@ def _tabulate(function: Callable, values: Array, states: int) -> Float[Array, "r
     return jnp.where(possible, table(values, safe), -jnp.inf)
 
 
-@eqx.filter_jit
+@jit
 def _tabulate_all(
     parts: list[tuple[Callable, Array]], entries: Int[Array, " rows"], states: int, lenient: bool
 ) -> tuple[Array, Array]:
@@ -53,13 +55,9 @@ def _tabulate_all(
     return table, fault
 
 
-@eqx.filter_jit
+@jit
 def _tabulate_hazard(hazard: Callable, states: int) -> Float[Array, " states"]:
     return jax.vmap(hazard)(jnp.arange(states, dtype=jnp.int32)).reshape(states).astype(float)
-
-
-def _distinct(values: HostOrTraced) -> HostOrTraced:
-    return values if is_traced(values) else np.unique(values, axis=0)
 
 
 class _Merged(NamedTuple):
@@ -68,7 +66,17 @@ class _Merged(NamedTuple):
     first: PlacedMarks
     program: Callable
     values: HostOrTraced
+    examples: np.ndarray  # an entry for each of the values
     entries: np.ndarray
+    rows: np.ndarray  # among the values, by entry
+
+
+def _rows_needed(marks: Marks) -> tuple[np.ndarray, np.ndarray]:
+    """Where values recur a lot, each is evaluated once. Their number is rounded up, so that like data share code."""
+    everyone = np.arange(len(marks.source))
+    if len(everyone) < _MANY_MARKS or 4 * len(marks.kinds[0]) > len(everyone):
+        return everyone, everyone
+    return np.resize(marks.kinds[0], max(1 << (len(marks.kinds[0]) - 1).bit_length(), 16)), marks.kinds[1]
 
 
 def _merge(collected: Collected, members: tuple[int, ...], space: Space, *, of_tallies: bool) -> list[_Merged]:
@@ -80,27 +88,34 @@ def _merge(collected: Collected, members: tuple[int, ...], space: Space, *, of_t
             by_function.setdefault(key, []).append(placed)
     merged = []
     for groups in by_function.values():
-        function, values = groups[0].marks.log_likelihood, [placed.marks.values for placed in groups]
+        function, needed = groups[0].marks.log_likelihood, [_rows_needed(placed.marks) for placed in groups]
+        values = [placed.marks.values[own] for placed, (own, _) in zip(groups, needed, strict=True)]
         assert function is not None
         joined = namespace(values).concatenate(values)
         program = trace_formula(function, example_row(joined), example_state(space.species))
         if space.states:
-            check_tables(
-                program, f"{groups[0].label}: the likelihood or intensity", _distinct(joined), listed_states(space)
-            )
+            check_tables(program, f"{groups[0].label}: the likelihood or intensity", joined, listed_states(space))
         entries = np.concatenate([placed.first_entry + np.arange(len(placed.subject)) for placed in groups])
-        merged.append(_Merged(groups[0], program, joined, entries))
+        examples = np.concatenate([placed.first_entry + own for placed, (own, _) in zip(groups, needed, strict=True)])
+        rows = np.concatenate([first + own for first, (_, own) in zip(_firsts(values), needed, strict=True)])
+        merged.append(_Merged(groups[0], program, joined, examples, entries, rows))
     return merged
 
 
-def _rows_of(collected: Collected, entries: np.ndarray, absent: int) -> HostOrTraced:
+def _firsts(parts: list[HostOrTraced]) -> np.ndarray:
+    return np.cumsum([0, *map(len, parts)])[:-1]
+
+
+def _rows_of(collected: Collected, merged: list[_Merged], absent: int) -> HostOrTraced:
+    """By entry, in a table whose row `absent` is followed by all these values."""
     rows = np.full(collected.entries, absent, np.int32)
-    rows[entries] = np.arange(len(entries))
+    for first, own in zip(_firsts([own.values for own in merged]), merged, strict=True):
+        rows[own.entries] = absent + 1 + first + own.rows
     return rows
 
 
 def _likelihoods(collected: Collected, merged: list[_Merged], species: int) -> tuple[Likelihood, ...]:
-    return tuple(Likelihood(own.program, own.values, _rows_of(collected, own.entries, -1), species) for own in merged)
+    return tuple(Likelihood(own.program, own.values, _rows_of(collected, [own], -1), species) for own in merged)
 
 
 def make_kinds(collected: Collected, node: int, kinds: NodeKinds) -> Kinds | None:
@@ -127,19 +142,20 @@ def make_observations(
         applied = tuple(Hazard(hazard, np.array(members) == node, space.species) for node, hazard in hazards)
         return FunctionObservations(_likelihoods(collected, merged, space.species), applied or None), 0
 
-    everything: HostOrTraced = np.concatenate([[0], *(own.entries for own in merged)]).astype(np.int32)
+    everything: HostOrTraced = np.concatenate([[0], *(own.examples for own in merged)]).astype(np.int32)
     table, fault = _tabulate_all([(own.program, own.values) for own in merged], everything, states, lenient)
     totals = jnp.zeros((len(members), states))
     for node, hazard in hazards:
         intensity = _tabulate_hazard(hazard, states)
         fault = jnp.maximum(fault, flag_intensity(intensity, node).max())
         totals = totals.at[node - members[0]].add(intensity)
-    rows = None if np.array_equal(everything, np.arange(collected.entries)) else _rows_of(collected, everything, 0)
+    rows = _rows_of(collected, merged, 0)
+    rows = None if np.array_equal(rows, np.arange(collected.entries)) else rows
     if lenient or not hazards:
         return TableObservations(table, rows, None, None), fault
     intensities = [jnp.ones((1, states))]
     for own in merged:
         given = own.first.marks.intensity
         by_state = 1.0 if given is None else _tabulate_hazard(trace_formula(given, state), states)
-        intensities.append(jnp.broadcast_to(by_state, (len(own.entries), states)))
+        intensities.append(jnp.broadcast_to(by_state, (len(own.values), states)))
     return TableObservations(table, rows, totals, jnp.concatenate(intensities)), fault

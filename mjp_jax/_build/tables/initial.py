@@ -6,7 +6,7 @@ from ..._arrays import HostOrTraced, as_integers, namespace
 from ..._backend.rng import Stream
 from ..._engines.problem.initial import Initial, KnownCounts, RandomCounts, TableInitial
 from ..._engines.status import Fault
-from ..._spec.models import SUM_TOLERANCE, Node, check_counts, check_probabilities, check_states
+from ..._spec.models.process import SUM_TOLERANCE, Process, check_counts, check_probabilities, check_states
 from ..graph import Graph, blaming, padded
 from ..tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula
 from .alias import build_categorical
@@ -43,7 +43,7 @@ def _counts(initial: HostOrTraced, own: HostOrTraced, species: int, subjects: in
 def make_initial(
     graph: Graph,
     members: tuple[int, ...],
-    nodes: list[Node],
+    nodes: list[Process],
     by_subject: list[HostOrTraced],
     subjects: int,
     lenient: bool,

@@ -1,6 +1,6 @@
 """Turns nodes' rates into the core's tables and functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 from ..._arrays import HostOrTraced, namespace
 from ..._engines.problem.rates import FunctionRates, TableRates
 from ..._engines.status import Fault
-from ..._spec.evidence import Space
-from ..._spec.models import MJP, SUM_TOLERANCE, Node
+from ..._spec.models.counts import fixed_changes
+from ..._spec.models.process import SUM_TOLERANCE, Process, Space
 from ..._spec.modulation import Piecewise, Smooth
-from ..graph import fixed_changes, is_tabulated, padded
+from ..graph import padded
 from ..tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
 from .alias import build_categorical
 
@@ -28,7 +28,7 @@ class ExitScale(NamedTuple):
     fault: HostOrTraced
 
 
-def _factors(node: Node) -> HostOrTraced:
+def _factors(node: Process) -> HostOrTraced:
     """The factors of all epochs; epoch 0 comes before the first step."""
     if not isinstance(node.modulation, Piecewise):
         return None
@@ -36,14 +36,9 @@ def _factors(node: Node) -> HostOrTraced:
     return namespace(factors).concatenate([np.ones((1, *factors.shape[1:])), factors])
 
 
-def rate_table(node: Node) -> HostOrTraced:
-    assert isinstance(node, MJP)
-    return node.rates
-
-
-def rates_by_epoch(node: Node) -> HostOrTraced:
+def rates_by_epoch(node: Process) -> HostOrTraced:
     """Rates [epoch, parents' configuration, from, to], with a zero diagonal."""
-    rates, factors = rate_table(node), _factors(node)
+    rates, factors = node._rates, _factors(node)
     xp, states = namespace(rates, factors), rates.shape[-1]
     rates = xp.where(np.eye(states, dtype=bool), 0, rates if xp is jnp else np.asarray(rates))
     rates = rates.reshape(1, -1, states, states)
@@ -52,22 +47,22 @@ def rates_by_epoch(node: Node) -> HostOrTraced:
     return rates * factors.reshape(len(factors), *[1] * (4 - factors.ndim), *factors.shape[1:])
 
 
-def table_key(node: Node) -> tuple[int, int]:
-    return id(rate_table(node)), id(node.modulation)
+def table_key(node: Process) -> tuple[int, int]:
+    return id(node._rates), id(node.modulation)
 
 
-def distinct_tables(nodes: Sequence[Node]) -> dict[tuple[int, int], HostOrTraced]:
+def distinct_tables(nodes: Sequence[Process]) -> dict[tuple[int, int], HostOrTraced]:
     return {key: rates_by_epoch(node) for key, node in {table_key(node): node for node in nodes}.items()}
 
 
-def _exit_scale(node: Node) -> ExitScale:
+def _exit_scale(node: Process) -> ExitScale:
     rates = rates_by_epoch(node)
     xp = namespace(rates)
     rates = rates if xp is np else jax.lax.stop_gradient(rates)
     exits = rates.sum(-1)
     positive = exits > 0
     typical = xp.exp(xp.log(xp.where(positive, exits, 1)).sum() / xp.maximum(positive.sum(), 1)) * positive.any()
-    own = namespace(rate_table(node)).asarray(rate_table(node))
+    own = namespace(node._rates).asarray(node._rates)
     diagonal = own.diagonal(axis1=-2, axis2=-1)
     consistent = (diagonal == 0) | (abs(own.sum(-1)) <= 2 * SUM_TOLERANCE * abs(diagonal))
     finite = (abs(exits) < jnp.finfo(jnp.result_type(float)).max).all() & ~xp.isnan(diagonal).any()
@@ -77,10 +72,10 @@ def _exit_scale(node: Node) -> ExitScale:
     return ExitScale(typical, exits.max(), fault)
 
 
-def exit_scales(nodes: Sequence[Node]) -> list[ExitScale]:
-    tables = {table_key(node): node for node in nodes if is_tabulated(node)}
+def exit_scales(nodes: Sequence[Process]) -> list[ExitScale]:
+    tables = {table_key(node): node for node in nodes if node._is_tabulated}
     scales = {key: _exit_scale(node) for key, node in tables.items()}
-    return [scales[table_key(node)] if is_tabulated(node) else ExitScale(0.0, 0.0, 0) for node in nodes]
+    return [scales[table_key(node)] if node._is_tabulated else ExitScale(0.0, 0.0, 0) for node in nodes]
 
 
 def strides(shape: Sequence[int], unit: int) -> list[int]:
@@ -88,11 +83,11 @@ def strides(shape: Sequence[int], unit: int) -> list[int]:
 
 
 def table_rates(
-    nodes: Sequence[Node], calendars: Sequence[int], scales: Sequence[ExitScale], lenient: bool
+    nodes: Sequence[Process], calendars: Sequence[int], scales: Sequence[ExitScale], lenient: bool
 ) -> TableRates:
     """Nodes that were given the same rates share one table."""
     tables = distinct_tables(nodes)
-    xp, states = namespace(tables), rate_table(nodes[0]).shape[-1]
+    xp, states = namespace(tables), nodes[0]._rates.shape[-1]
     rows = {key: table.size // states for key, table in tables.items()}
     first_row = dict(zip(rows, np.cumsum([0, *rows.values()]), strict=False))
     weights = xp.concatenate([table.reshape(-1, states) for table in tables.values()], dtype=jnp.result_type(float))
@@ -102,8 +97,8 @@ def table_rates(
         excused = xp.concatenate([table.reshape(-1, states) for table in possible])
     columns: tuple[HostOrTraced, ...] = (
         np.array([first_row[table_key(node)] for node in nodes], np.int32),
-        padded([strides(rate_table(node).shape[:-2], states) for node in nodes]),
-        np.array([rate_table(node).size // states for node in nodes], np.int32),
+        padded([strides(node._rates.shape[:-2], states) for node in nodes]),
+        np.array([node._rates.size // states for node in nodes], np.int32),
         np.array(calendars, np.int32),
         namespace(scales).stack([scale.typical for scale in scales]),
         namespace(scales).stack([scale.largest for scale in scales]),
@@ -119,7 +114,7 @@ class _Lookup(eqx.Module):
 
 
 def function_rates(
-    node: Node,
+    node: Process,
     calendars: Sequence[int],
     parents: Sequence[Space],
     space: Space,
@@ -131,13 +126,13 @@ def function_rates(
         factor, bound = trace(node.modulation.factor, example_time()), jnp.asarray(node.modulation.bound)
     parent_species = tuple(parent.species for parent in parents)
     arguments = parents if space.states else [space, *parents]
-    given: HostOrTraced | Callable = node.rates if isinstance(node, MJP) else node.propensities
+    given = node._rates
     function = trace_formula(
         given if callable(given) else _Lookup(given), *(example_state(each.species) for each in arguments)
     )
     if callable(given) and any(each.states for each in arguments):
         check_tables(function, "the function that gives its rates", *map(listed_states, arguments))
-    changes: HostOrTraced = getattr(node, "changes", None)
+    changes: HostOrTraced = node._changes
     if changes is not None and tallies:
         changes = namespace(changes).column_stack([changes, *tallies])
     fixed = None if changes is None else fixed_changes(changes)

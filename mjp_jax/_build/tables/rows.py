@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._backend.compiling import jit_arrays
 from ..._engines.problem.observations import Observations, TableObservations
 from ..._engines.problem.rows import ChildRows, Pattern, RowTables
-from ..._spec.models import Node
-from ..graph import Graph, is_tabulated
+from ..._spec.models.process import Process
+from ..graph import Graph
 from .pattern import Parts, find_pattern
-from .rates import distinct_tables, rate_table, strides, table_key
+from .rates import distinct_tables, strides, table_key
 
 LEAST_STATES = 4  # with fewer, most of a row would be padding
 _LEAST_STATES_FOR_OUTER_PRODUCT = 33
@@ -35,11 +36,11 @@ def _scale(values: HostOrTraced) -> HostOrTraced:
     return namespace(values).where(largest > 0, largest, 1)
 
 
-def _tables(nodes: Sequence[Node]) -> dict:
+def _tables(nodes: Sequence[Process]) -> dict:
     return {key: jax.lax.stop_gradient(t) if is_traced(t) else t for key, t in distinct_tables(nodes).items()}
 
 
-def pattern_of(nodes: Sequence[Node], forced: bool) -> Parts | None:
+def pattern_of(nodes: Sequence[Process], forced: bool) -> Parts | None:
     """Of a family's scaled rates. At a `forced` jump, taking off an outer product's diagonal would cost digits."""
     tables = list(_tables(nodes).values())
     if is_traced(tables) or not all(np.isfinite(table).all() and table.min() >= 0 for table in tables):
@@ -52,14 +53,14 @@ def pattern_of(nodes: Sequence[Node], forced: bool) -> Parts | None:
     return None if parts and parts.outer and (forced or states < _LEAST_STATES_FOR_OUTER_PRODUCT) else parts
 
 
-def _child_rows(graph: Graph, nodes: Sequence[Node], children: Sequence[int], members: Sequence[int]) -> ChildRows:
+def _child_rows(graph: Graph, nodes: Sequence[Process], children: Sequence[int], members: Sequence[int]) -> ChildRows:
     states, own_states = graph.spaces[members[0]].states, graph.spaces[children[0]].states
     arity = max(len(graph.parents[child]) for child in children)
     tables = _tables([nodes[child] for child in children])
     first, steps = np.zeros((len(children), arity), np.int32), np.zeros((len(children), arity, arity + 1), np.int32)
     exits, jumps, placed = [np.zeros((1, states))], [np.ones((own_states, states))], {}
     for member, child in enumerate(children):
-        key, shape = table_key(nodes[child]), rate_table(nodes[child]).shape
+        key, shape = table_key(nodes[child]), nodes[child]._rates.shape
         for place in (place for place, parent in enumerate(graph.parents[child]) if parent in members):
             if (key, place) not in placed:
                 table = tables[key].reshape(-1, *shape)
@@ -74,7 +75,7 @@ def _child_rows(graph: Graph, nodes: Sequence[Node], children: Sequence[int], me
     return ChildRows._make([exits, jumps, first, steps[..., 1:], steps[..., 0]])
 
 
-@jax.jit
+@jit_arrays
 def _evidence_rows(log_likelihoods: jax.Array, hazards: jax.Array | None) -> tuple:
     log_likelihoods, hazards = jax.lax.stop_gradient((log_likelihoods, hazards))
     peaks = jnp.maximum(log_likelihoods.max(1, keepdims=True), jnp.finfo(log_likelihoods.dtype).min)
@@ -82,16 +83,16 @@ def _evidence_rows(log_likelihoods: jax.Array, hazards: jax.Array | None) -> tup
 
 
 def make_rows(
-    graph: Graph, nodes: Sequence[Node], members: Sequence[int], observations: Observations, forced: bool
+    graph: Graph, nodes: Sequence[Process], members: Sequence[int], observations: Observations, forced: bool
 ) -> RowTables | None:
     own = [nodes[node] for node in members]
-    if not is_tabulated(own[0]) or graph.spaces[members[0]].states < LEAST_STATES:
+    if not own[0]._is_tabulated or graph.spaces[members[0]].states < LEAST_STATES:
         return None
     assert isinstance(observations, TableObservations)
     families = {
         index: family
         for index, family in enumerate(graph.families)
-        if is_tabulated(nodes[family[0]])
+        if nodes[family[0]]._is_tabulated
         and any(parent in members for child in family for parent in graph.parents[child])
     }
     tables = _tables(own)

@@ -1,4 +1,4 @@
-"""The exact path update: a filter whose particle 0 is the current path."""
+"""The exact path update: a filter whose particle 0 is the current path (Andrieu, Doucet and Holenstein 2010)."""
 
 from typing import NamedTuple
 

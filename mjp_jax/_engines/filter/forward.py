@@ -47,7 +47,11 @@ def forecast(
 def simulate(
     problem: Problem, lanes: Lanes, capacity: int, jump_limit: Int[Array, ""], *, thinning: bool
 ) -> tuple[Paths, Status]:
-    """Paths of a problem that has no evidence."""
+    """Algorithm 1 of Miasojedow and Niemiro (2015), if `thinning`: a first state, and then events until the end.
+
+    `cross_gap` is the box's loop. An event comes at the rate R, and by equation 2 is no jump with chance 1 - Q / R; the
+    paper misprints that. Without `thinning` R is Q, which is Gillespie's (1977) method. The problem has no evidence.
+    """
     states = draw_first_states(problem, lanes.subject, lanes.stream.branch(0, positions(1)))
     start = Paths.constant(states[:, :, 0], capacity)
     paths, status = forecast(problem, start, lanes.branch(1), jump_limit, thinning=thinning)

@@ -1,4 +1,4 @@
-"""Simulates the whole network, jump by jump, from one row of a timeline to the next.
+"""Simulates the whole network, jump by jump, from one row of a timeline to the next (Gillespie 1977).
 
 The same loop serves forward simulation, forecasts, the particles of a filter, and the replay of one of them.
 """

@@ -1,7 +1,7 @@
 """Makes a `LookAhead` from the linear noise approximation of a network of counts, about an outline of its posterior.
 
-Users' functions take integers, so all derivatives are differences. Nothing here needs to be accurate: whatever comes
-out, the filter's weights make up for it.
+It extends Golightly and Sherlock (2019) from one gap to all. Users' functions take integers, so all derivatives are
+differences. Nothing here needs to be accurate: whatever comes out, the filter's weights make up for it.
 """
 
 import itertools
@@ -67,7 +67,7 @@ def _stencil(size: int, pairs: Int[np.ndarray, "pairs 2"]) -> Int[np.ndarray, "3
     return patterns
 
 
-class _Rows(NamedTuple):
+class _Expansions(NamedTuple):
     """Each row's log likelihood about the outline, and what it does to a state."""
 
     height: Float[Array, " rows"]
@@ -77,7 +77,7 @@ class _Rows(NamedTuple):
     anchors: Int[Array, "rows size"]
 
 
-def _at_rows(problem: Problem, gap: Gap, outline: Outline) -> _Rows:
+def _at_rows(problem: Problem, gap: Gap, outline: Outline) -> _Expansions:
     means = outline.means[:, -1].T
     size, known = len(means), _known(gap.timeline, len(means))
     # The outline may stray to where the likelihood is zero, so the old anchors are tried beside it.
@@ -104,7 +104,7 @@ def _at_rows(problem: Problem, gap: Gap, outline: Outline) -> _Rows:
     height = values[0] + Quadratic(slope, curvature).at((means - centre).T)
     slope += jnp.einsum("rab,br->ra", curvature, centre - means)
     keeps = jnp.clip(states[1] - states[0], 0, 1)
-    return _Rows(height, Quadratic(slope, curvature), keeps.T, (states[0] - keeps * centre).T, centre.T)
+    return _Expansions(height, Quadratic(slope, curvature), keeps.T, (states[0] - keeps * centre).T, centre.T)
 
 
 def _differences(

@@ -1,4 +1,4 @@
-"""A particle filter whose particles are simulated from one observation to the next, with no shared grid.
+"""A particle filter (Gordon, Salmond and Smith 1993) whose particles are simulated between observations.
 
 It gives an unbiased estimate of the likelihood and, with particle 0 pinned to the current path, an exact path
 update. No particle's jumps are stored: the one line of ancestors that is chosen is replayed from its counters.

@@ -1,4 +1,4 @@
-"""A Kalman smoother in information form, for a chain of linear Gaussian moves. It knows nothing of jump processes."""
+"""A Kalman smoother in information form (Fraser and Potter 1969), for a chain of linear Gaussian moves."""
 
 from typing import NamedTuple
 

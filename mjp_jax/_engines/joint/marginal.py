@@ -1,329 +1,105 @@
-"""The likelihood of the evidence with the paths summed out, for a finite network taken as one process.
+"""The likelihood of the evidence with the paths summed out.
 
 Between rows of the joint timeline the process has a constant generator, so the rows form a hidden Markov model.
-Evidence that accrues over time (Poisson events, or jumps that are seen not to happen) is a leak into one extra,
-absorbing state. Exact counts of jumps make their tallies a part of the joint state.
 """
 
 import functools
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..._backend.lanes import largest, take, total
+from ..._backend.lanes import shared_any
+from ..._numerics import forward
 from ..._numerics.exponential import Matrices, exponential, reachable
+from ..._numerics.forward import Guarded, Lookup, Plain, Tables
 from ..._numerics.scaled import Scaled
-from ..._numerics.weights import peak, safe_log
 from ..problem.arrays import Problem
-from ..problem.initial import TableInitial
-from ..problem.kinds import Kinds
-from ..problem.network import Member, map_nodes
-from ..problem.observations import TableObservations
-from ..problem.rates import When
 from ..status import Fault, flag
+from .process import Dynamics, Plan, after_clearing, dynamics, initial_law, likelihoods
 
-_DOUBT = 1e-5  # the share of the likelihood that may rest on upper bounds
-
-
-class Steps(NamedTuple):
-    """A batch of subjects' rows, padded with rows that do nothing."""
-
-    subject: Int[Array, " lanes"]
-    row: Int[Array, "steps lanes"]
-    matrix: Int[Array, "steps lanes"]  # what leads to the row: a gap or, numbered after the gaps, a forced jump
+DOUBT = 1e-5  # the share of the likelihood that may rest on upper bounds
+_WORK_FOR_PLAIN = 2**12  # below this, compiling a second pass takes longer than it could ever save
 
 
-class Tally(NamedTuple):
-    """Its largest value is above every count that was seen, and so can stand for all larger ones."""
+class HiddenMarkov(NamedTuple):
+    dynamics: Dynamics
+    laws: Scaled  # [state, law]
+    likelihoods: Scaled  # [state, likelihood]
+    sources: Int[Array, "states 1 gaps"] | None  # the state in which a gap starts, once its tally is cleared
 
-    node: int
-    column: int
-    size: int
+    @staticmethod
+    def of(problem: Problem, plan: Plan) -> "HiddenMarkov":
+        laws = initial_law(problem, plan, plan.law_subject)
+        certain = Scaled.from_log(jnp.where(np.eye(len(laws.unit), dtype=bool), 0.0, -jnp.inf))
+        laws = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), laws, certain)
+        sources = after_clearing(problem, plan).T[:, None] if plan.tallies else None
+        return HiddenMarkov(dynamics(problem, plan), laws, likelihoods(problem, plan), sources)
 
+    @property
+    def states(self) -> int:
+        return len(self.laws.unit)
 
-class Plan(NamedTuple):
-    """The distinct matrices that a timeline needs. In a regime, the rates and the observed nodes are the same."""
+    def exponents(self, plan: Plan) -> Matrices:
+        return _by_gap(self.dynamics.generators, plan) * plan.gap_length
 
-    hidden: tuple[int, ...]  # the nodes that make up the joint state
-    tallies: tuple[Tally, ...]  # and its last axes
-    seen: Int[Array, "rows nodes"] | None  # the states of the others
-    regime_row: Int[Array, " regimes"]
-    gap_regime: Int[Array, " gaps"]
-    gap_length: Float[Array, " gaps"]
-    gap_clears: Int[Array, " gaps"] | None  # the tally that is cleared at its start, numbered from 1
-    jump_regime: Int[Array, " jumps"]
-    jump_row: Int[Array, " jumps"]
-    batches: tuple[Steps, ...]
-    # All subjects end to end, so that no lane idles. Matrices after the jumps restart a lane with the next subject.
-    packed: Steps
+    def chances(self, plan: Plan) -> Matrices:
+        return exponential(self.exponents(plan))[: self.states, : self.states]
 
+    def _matrices(self, plan: Plan, gaps: Plain | Guarded, jumps: Plain | Guarded, log_jumps: Array) -> Lookup:
+        if (sources := self.sources) is not None:
+            gaps = jax.tree.map(lambda part: jnp.take_along_axis(part, sources, 0), gaps)
+        log_gaps = -self.dynamics.common_hazard[plan.gap_regime] * lax.stop_gradient(plan.gap_length)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), Lookup(gaps, log_gaps), Lookup(jumps, log_jumps))
 
-def _axes(problem: Problem, plan: Plan) -> np.ndarray:
-    sizes = [family.states if node in plan.hidden else 1 for family in problem.families for node in family.nodes]
-    sizes += [tally.size for tally in plan.tallies]
-    return np.indices(sizes, np.int32).reshape(len(sizes), -1)
-
-
-def digits(problem: Problem, plan: Plan) -> np.ndarray:
-    """Each hidden node's state [node, joint state], and 0 for the others."""
-    return _axes(problem, plan)[: problem.nodes]
-
-
-def _counts(problem: Problem, plan: Plan) -> Iterator[tuple[Tally, Kinds, Int[Array, " states"]]]:
-    """Each tally, with its value in every joint state."""
-    for tally, counts in zip(plan.tallies, _axes(problem, plan)[problem.nodes :], strict=True):
-        (kinds,) = (family.kinds for family in problem.families if tally.node in family.nodes)
-        assert kinds is not None
-        yield tally, kinds, jnp.asarray(counts)
-
-
-def after_clearing(problem: Problem, plan: Plan) -> Int[Array, "gaps states"]:
-    """The joint state in which a gap starts, given that after the row before it."""
-    axes = _axes(problem, plan)
-    kept = (np.arange(len(axes))[:, None] != axis for axis in (-1, *range(problem.nodes, len(axes))))
-    return jnp.asarray([np.ravel_multi_index(tuple(axes * own), axes.max(1) + 1) for own in kept], jnp.int32)[
-        plan.gap_clears
-    ]
-
-
-def _are_neighbours(problem: Problem, plan: Plan) -> Bool[Array, "nodes states states"]:
-    """Whether a jump of a node leads from one joint state to another."""
-    by_node = digits(problem, plan)
-    differ = by_node[:, :, None] != by_node[:, None, :]
-    neighbours = differ & (differ.sum(0) == 1)
-    for (node, column, size), kinds, counts in _counts(problem, plan):
-        own = jnp.asarray(by_node[node])
-        gains = kinds.read(kinds.gains[column - 1], (own[:, None],), own)
-        neighbours = neighbours & (jnp.minimum(counts[:, None] + gains, size - 1) == counts)
-    return neighbours
-
-
-def _allowed(problem: Problem, member: Member, row: Array, target: Array, *, forced: bool) -> Bool[Array, "..."]:
-    timeline, kinds = problem.joint_timeline, member.family.kinds
-    assert timeline is not None
-    if kinds is None:
-        return jnp.array(True)
-    return kinds.allowed(timeline.watching(row, member.node, jnp.array(forced)), member.state, target)
-
-
-def _barred(
-    problem: Problem, plan: Plan, row: Int[Array, " rows"], *, forced: bool
-) -> Bool[Array, "nodes states states rows"]:
-    """The jumps that watches rule out, on the way to some rows or at them."""
-    by_node = jnp.asarray(digits(problem, plan))
-    shape = (by_node.shape[1], by_node.shape[1], len(row))
-
-    def of_node(member: Member) -> Array:
-        return jnp.broadcast_to(
-            ~_allowed(problem, member, row, by_node[member.node][None, :, None], forced=forced), shape
+    def plain(self, plan: Plan, chances: Matrices) -> Tables:
+        fastest = lax.stop_gradient(self.dynamics.jumps.sum(1).max(0))
+        fastest = jnp.where(fastest > 0, fastest, 1)
+        weights, scale = self.likelihoods.terms(jnp.zeros(self.likelihoods.unit.shape, bool))
+        return Tables(
+            Plain((self.laws.unit * jnp.exp(self.laws.scale))[None]).with_doubt(),
+            self._matrices(plan, Plain(chances), Plain(self.dynamics.jumps / fastest), jnp.log(fastest)),
+            Lookup(Plain(weights[None]), scale),
         )
 
-    return map_nodes(problem, of_node, _network_states(problem, plan, row[None]).swapaxes(2, 3))
+    def guarded(self, plan: Plan, chances: Matrices) -> Tables:
+        """A chance that is too small to compute is replaced by an upper bound, and is in doubt."""
+        states, least = self.states, 1e8 * jnp.finfo(chances.dtype).tiny
+        reach = _by_gap(reachable(self.dynamics.generators), plan)[:states, :states]
+        doubtful = reach & (chances < least) & (plan.gap_length > 0)
+        gaps = Scaled.of(jnp.where(doubtful, least, chances))
+        # A long stay can underflow, but where there is no way back its logarithm is known.
+        stayed = (chances < least) & ~reach & np.eye(states, dtype=bool)[..., None]
+        gaps = Scaled.from_log(jnp.where(stayed, self.exponents(plan)[:states, :states], 0)).where(stayed, gaps)
+        jumps = Guarded.of(Scaled.of(self.dynamics.jumps))
+        laws, weights = (Guarded.of(jax.tree.map(lambda part: part[None], each)) for each in self[1:3])
+        matrices = self._matrices(plan, Guarded.of(gaps, doubtful), jumps, jnp.zeros(len(plan.jump_row)))
+        return Tables(laws, matrices, Lookup(weights, jnp.zeros(len(plan.likelihood_row))))
 
 
-def seen_at(plan: Plan, row: Int[Array, "*shape"]) -> Int[Array, "#nodes *shape"]:
-    """What to add to `digits`, for the states of all nodes."""
-    if plan.seen is None:
-        return jnp.zeros((1,) * (1 + row.ndim), jnp.int32)
-    return jnp.moveaxis(jnp.asarray(plan.seen)[row], -1, 0)
+def _by_gap(matrices: Matrices, plan: Plan) -> Matrices:
+    return jnp.moveaxis(jnp.moveaxis(matrices, -1, 0)[plan.gap_regime], 0, -1)
 
 
-def _network_states(problem: Problem, plan: Plan, row: Int[Array, "a b"]) -> Int[Array, "nodes 1 a states b"]:
-    return (digits(problem, plan)[:, None, :, None] + seen_at(plan, row)[:, :, None])[:, None]
+def log_terms(problem: Problem, plan: Plan) -> tuple[Float[Array, "depth lane"], Int[Array, ""]]:
+    """By slot of the plan's segments, and a fault word. After an underflow they give only an upper bound."""
+    model, segments = HiddenMarkov.of(problem, plan), plan.segments
+    chances = model.chances(plan)
 
+    def guarded(model: HiddenMarkov, chances: Matrices) -> tuple[Array, Array]:
+        terms, doubt = forward.log_terms(model.guarded(plan, chances), segments)
+        return terms, flag(doubt > DOUBT, Fault.UNDERFLOW)
 
-def _forced_jumps(problem: Problem, plan: Plan, rates: Array) -> Float[Array, "jumps states states"]:
-    timeline = problem.joint_timeline
-    assert timeline is not None
-    node, states = take(timeline.node, plan.jump_row), rates.shape[1]
-    jumps = rates[node, :, :, plan.jump_regime]
-    if timeline.watched is not None and len(node):
-        jumps = jnp.where(
-            _barred(problem, plan, plan.jump_row, forced=True)[node, :, :, jnp.arange(len(node))], 0, jumps
-        )
-    if plan.seen is None or len(node) == 0:
-        return jumps
-    when, targets = When(timeline.epoch, plan.jump_row, None), seen_at(plan, plan.jump_row + 1)
-
-    def of_node(member: Member) -> Array:
-        rate = member.exits(when).rate((targets[member.node],))
-        if member.family.is_watched:
-            rate *= _allowed(problem, member, plan.jump_row, targets[member.node], forced=True)
-        return jnp.broadcast_to(rate, (1, states, len(node)))
-
-    seen = map_nodes(problem, of_node, _network_states(problem, plan, plan.jump_row[None]))
-    is_seen = jnp.isin(node, np.array(plan.hidden, int), invert=True)
-    return jumps + jnp.where(is_seen[:, None], seen[node, 0, :, jnp.arange(len(node))], 0)[:, None] * jnp.eye(states)
-
-
-class Dynamics(NamedTuple):
-    generators: Matrices  # by regime
-    common_hazard: Float[Array, " regimes"]  # left out of the generators, against underflow
-    matrices: Scaled  # [matrix, from, to]
-    doubtful: Bool[Array, "matrices states states"]  # too small to compute, and replaced by an upper bound
-
-
-def dynamics(problem: Problem, plan: Plan) -> Dynamics:
-    timeline, by_node = problem.joint_timeline, digits(problem, plan)
-    assert timeline is not None
-    nodes, states = by_node.shape
-    when = When(timeline.epoch, plan.regime_row, None)
-
-    def of_node(member: Member) -> tuple[Array, Array]:
-        exits, regimes = member.exits(when), len(plan.regime_row)
-        rates = exits.rate((jnp.asarray(by_node)[member.node][None, :, None],))
-        hazard = member.family.observations.hazard(member.index, member.state)
-        if plan.seen is not None:
-            hazard += jnp.where(jnp.isin(member.node, np.array(plan.hidden, int)), 0, exits.live)
-        return jnp.broadcast_to(rates, (states, states, regimes)), jnp.broadcast_to(hazard, (states, 1, regimes))
-
-    rates, hazards = map_nodes(problem, of_node, _network_states(problem, plan, plan.regime_row[None]).swapaxes(2, 3))
-    rates = jnp.where(_are_neighbours(problem, plan)[..., None], rates, 0)
-    held = (
-        jnp.zeros((nodes, 1, 1, 1), bool) if timeline.held is None else timeline.held[plan.regime_row].T[:, None, None]
-    )
-    if timeline.watched is not None:
-        held = held | _barred(problem, plan, plan.regime_row, forced=False)
-    moves, common = jnp.where(held, 0, rates).sum(0), jnp.zeros(len(plan.regime_row))
-    if timeline.held is not None or any(
-        family.observations.hazards is not None or family.is_watched for family in problem.families
-    ):
-        leak = jnp.where(held, rates, 0).sum((0, 2)) + hazards.sum(0)[:, 0]
-        common = lax.stop_gradient(leak.min(0))
-        moves = jnp.pad(jnp.concatenate([moves, (leak - common)[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
-    generators = moves - jnp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
-
-    def by_gap(matrices: Matrices) -> Matrices:
-        return jnp.moveaxis(jnp.moveaxis(matrices, -1, 0)[plan.gap_regime], 0, -1)
-
-    exponents, reach = by_gap(generators) * plan.gap_length, by_gap(reachable(generators))[:states, :states]
-    chances, least = exponential(exponents)[:states, :states], 1e8 * jnp.finfo(exponents.dtype).tiny
-    doubtful = reach & (chances < least) & (plan.gap_length > 0)
-    gaps = Scaled.of(jnp.where(doubtful, least, chances))
-    # A long stay can underflow, but where there is no way back its logarithm is known.
-    stayed = (chances < least) & ~reach & np.eye(states, dtype=bool)[..., None]
-    gaps = Scaled.from_log(jnp.where(stayed, exponents[:states, :states], 0)).where(stayed, gaps)
-    gaps = gaps._replace(scale=gaps.scale - common[plan.gap_regime] * plan.gap_length)
-    if plan.tallies:
-        sources = after_clearing(problem, plan).T[:, None]
-        gaps, doubtful = jax.tree.map(lambda part: jnp.take_along_axis(part, sources, 0), (gaps, doubtful))
-    jumps = Scaled.of(_forced_jumps(problem, plan, rates))
-    joined = jax.tree.map(
-        lambda gap, jump: jnp.concatenate([jnp.moveaxis(gap, -1, 0), jump]),
-        (gaps, doubtful),
-        (jumps, jnp.zeros(jumps.unit.shape, bool)),
-    )
-    return Dynamics(generators, common, *joined)
-
-
-def step_matrix(matrices: Array, index: Int[Array, " lanes"]) -> Float[Array, "states states lanes"]:
-    return jnp.moveaxis(matrices[index], 0, -1)
-
-
-def _product_over_nodes(problem: Problem, factor: Callable[[Member], Scaled], states: Array) -> Scaled:
-    factors = map_nodes(problem, factor, states)
-    return functools.reduce(Scaled.times, (Scaled(*pair) for pair in zip(*factors, strict=True)))
-
-
-def initial_law(problem: Problem, plan: Plan, subject: Int[Array, " lanes"]) -> Scaled:
-    """[state, lane]"""
-    assert problem.joint_timeline is not None
-
-    def of_node(member: Member) -> Scaled:
-        assert isinstance(member.family.initial, TableInitial)
-        return Scaled.of(member.family.initial.prob(member.index, subject, member.initial_parents, member.state))
-
-    first_row = problem.joint_timeline.span(0, subject)[0]
-    law = _product_over_nodes(problem, of_node, _network_states(problem, plan, first_row[None])[:, :, 0])
-    for _, _, counts in _counts(problem, plan):
-        law = law.times(Scaled.from_log(jnp.where(counts[:, None] == 0, 0.0, -jnp.inf)))
-    return law
-
-
-class Filtered(NamedTuple):
-    log_likelihood: Float[Array, " lanes"]
-    log_alphas: Float[Array, "rows states lanes"]  # at the start, and after every row
-    fault: Int[Array, " lanes"]
-
-
-class _Message(NamedTuple):
-    alpha: Scaled  # [state, lane]
-    flat: Bool[Array, "states lanes"]  # a product of two zeros
-    doubt: Float[Array, "states lanes"]  # the share that rests on upper bounds
-
-
-def forward(problem: Problem, plan: Plan, model: Dynamics, steps: Steps, first: Scaled) -> Filtered:
-    timeline = problem.joint_timeline
-    assert timeline is not None
-    entry, observed = take(timeline.entry, steps.row)[:, None], take(timeline.node, steps.row)[:, None]
-
-    def of_node(member: Member) -> Scaled:
-        assert isinstance(member.family.observations, TableObservations)
-        return member.family.observations.likelihood(jnp.where(observed == member.node, entry, 0), member.state)
-
-    def advance(carry: _Message, step: tuple[Array, Scaled]) -> tuple[_Message, tuple]:
-        (alpha, flat, doubt), (index, likelihood) = carry, step
-        matrix = Scaled(*(step_matrix(part, index) for part in model.matrices))
-        sources = Scaled(alpha.unit[:, None], alpha.scale[:, None])
-        flows, flat = sources.times(matrix), flat[:, None] | sources.both_zero(matrix)
-        doubt = _mean(flows, flat, jnp.where(step_matrix(model.doubtful, index), 1, doubt[:, None]))
-        arrived = flows.sum(flat)
-        alpha = arrived.times(likelihood)
-        shift = jnp.nan_to_num(largest(alpha.log), neginf=0)
-        alpha = alpha._replace(scale=alpha.scale - shift)
-        return _Message(alpha, arrived.both_zero(likelihood), doubt), (alpha.log, shift)
-
-    likelihoods = _product_over_nodes(problem, of_node, _network_states(problem, plan, steps.row))
-    for tally, kinds, counts in _counts(problem, plan):
-        assert timeline.tally is not None
-        is_own = (observed == tally.node) & (take(timeline.tally, steps.row)[:, None] == tally.column)
-        likelihoods = likelihoods.times(
-            Scaled.from_log(kinds.likelihoods.log_likelihood(entry * is_own, (counts[:, None],)))
-        )
-    start = _Message(first, jnp.zeros(first.unit.shape, bool), jnp.zeros_like(first.unit))
-    (last, flat, doubt), (log_alphas, shifts) = lax.scan(advance, start, (steps.matrix, likelihoods))
-    whole = last.sum(flat)
-    value = jnp.where(whole.unit == 0, -jnp.inf, shifts.sum(0) + whole.scale + safe_log(whole.unit))
-    fault = flag(_mean(last, flat, doubt) > _DOUBT, Fault.UNDERFLOW)
-    return Filtered(value, jnp.concatenate([first.log[None], log_alphas]), fault)
-
-
-def smoothed(model: Dynamics, steps: Steps, log_alphas: Array) -> Float[Array, "rows states lanes"]:
-    """The posterior of the joint state, at the start and after every row."""
-
-    def normalised(logs: Array) -> Array:
-        weights = jnp.exp(logs - peak(logs))
-        return weights / jnp.maximum(total(weights), 1)
-
-    def retreat(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, log_alpha = step
-        earlier = (normalised(log_alpha[:, None] + step_matrix(model.matrices.log, index)) * later).sum(1)
-        return (earlier / total(earlier),) * 2
-
-    last = normalised(log_alphas[-1])
-    return jnp.concatenate([lax.scan(retreat, last, (steps.matrix, log_alphas[:-1]), reverse=True)[1], last[None]])
-
-
-def _mean(weights: Scaled, flat: Bool[Array, "n *rest"], values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    terms = lax.stop_gradient(weights.terms(flat)[0])
-    return total(terms * values) / jnp.maximum(total(terms), 1)
+    if sum(each.matrix.size for each in (*segments.blocks, segments.slots)) * model.states**2 < _WORK_FOR_PLAIN:
+        return guarded(model, chances)
+    terms, doubt = forward.log_terms(model.plain(plan, chances), segments)
+    is_lost = shared_any(~(doubt <= jnp.finfo(doubt.dtype).eps))
+    return lax.cond(is_lost, functools.partial(jax.checkpoint(guarded), model, chances), lambda: (terms, jnp.int32(0)))
 
 
 def log_likelihood(problem: Problem, plan: Plan) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """The value and a fault word. After an underflow the value is only an upper bound."""
-    model, starts = dynamics(problem, plan), initial_law(problem, plan, plan.packed.subject)
-    states, subjects = starts.unit.shape
-    restarts = jax.tree.map(lambda part: jnp.broadcast_to(part.T[:, None], (subjects, states, states)), starts)
-    matrices, doubtful = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts),
-        (model.matrices, model.doubtful),
-        (restarts, jnp.zeros(restarts.unit.shape, bool)),
-    )
-    first = Scaled.from_log(jnp.full((states, plan.packed.row.shape[1]), -jnp.inf).at[0].set(0))
-    filtered = forward(problem, plan, model._replace(matrices=matrices, doubtful=doubtful), plan.packed, first)
-    return filtered.log_likelihood.sum(), filtered.fault.max()
+    terms, fault = log_terms(problem, plan)
+    return forward.weighted_sum(terms, plan.segments.weights), fault

@@ -4,12 +4,12 @@ import functools
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._backend.compiling import jit_arrays
 from ..._backend.fusion import once
 from ..._backend.lanes import add_up, positions, row, select, take, take_rows, with_row
 from ..._backend.rng import Stream
@@ -62,7 +62,7 @@ class Product(eqx.Module):
         return row(self.stay, kind) * vector + moved.reshape(-1)
 
 
-@functools.partial(jax.jit, donate_argnames="values")
+@functools.partial(jit_arrays, donate_argnames="values")
 def cross_stage(
     product: Product,
     kind: Int[Array, ""],

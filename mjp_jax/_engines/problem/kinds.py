@@ -25,7 +25,7 @@ class Watching(NamedTuple):
 
     def allows(self, watches: Int[Array, "..."]) -> Bool[Array, "..."]:
         """Whether a jump may be made that these watches would see."""
-        return watches & self.active == self.reporting
+        return (watches & self.active == self.reporting) | (self.reporting < 0)
 
 
 class Kinds(eqx.Module):

@@ -1,7 +1,8 @@
 """The joint log density of paths and evidence, differentiable in everything but the paths.
 
-It is the sampler's own state-space model, on a grid with no virtual jumps, scored along the current skeleton.
-Cutting the paths into pieces does not depend on the parameters, so it is done once for many gradients.
+It is equations 1 and 8 of Miasojedow and Niemiro (2015), with each stay at the rate of the state that is left. It is
+the sampler's own state-space model, on a grid with no virtual jumps, scored along the current skeleton. Cutting the
+paths into pieces does not depend on the parameters, so it is done once for many gradients.
 """
 
 from collections.abc import Callable

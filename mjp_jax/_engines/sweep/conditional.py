@@ -1,4 +1,4 @@
-"""A node's full conditional on its grid, as a state-space model."""
+"""A node's full conditional on its grid, as a state-space model: equations 11 and 12 of the paper."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int

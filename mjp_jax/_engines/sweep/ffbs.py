@@ -1,4 +1,4 @@
-"""Forward filtering, backward sampling: an independent draw of the skeleton.
+"""Forward filtering, backward sampling: an independent draw of the skeleton, as in Rao and Teh (2013).
 
 The filter is in plain numbers, which underflow, though later evidence can make the faintest state the only one left. So
 every step adds to every state a floor that dwarfs whatever was lost. The filter is then that of the true skeletons
@@ -34,7 +34,7 @@ def _to_unit(totals: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
     return ((2 * info.maxexp - 3 - (bits >> info.nmant)) << info.nmant).view(totals.dtype)
 
 
-class _Filter(NamedTuple):
+class _Filtering(NamedTuple):
     past: Float[Array, " cells"]  # the vectors after the potential of each step, end to end
     past_floors: Float[Array, "rows lanes"]
     vector: Vector
@@ -42,13 +42,13 @@ class _Filter(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
-def _forward(model: StateSpace, vectors: Vectors) -> _Filter:
+def _forward(model: StateSpace, vectors: Vectors) -> _Filtering:
     states = (positions(model.states),)
 
-    def advance(index: Array, now: _Filter) -> _Filter:
+    def advance(index: Array, now: _Filtering) -> _Filtering:
         step, filtered = model.step(index), apart(vectors.weighed(index, now.vector, now.floor))
         unit, words = apart(_to_unit(vectors.total(filtered))), step.fault(states)
-        return _Filter(
+        return _Filtering(
             lax.dynamic_update_slice(now.past, filtered.ravel(), (index * first.size,), allow_negative_indices=False),
             with_row(now.past_floors, index, now.floor),
             jnp.where(vectors.spread(step.moves), vectors.moved(index, filtered), filtered) * vectors.spread(unit),
@@ -61,12 +61,12 @@ def _forward(model: StateSpace, vectors: Vectors) -> _Filter:
     fault = flag(~(largest(log_first) < jnp.inf), Fault.NAN_INITIAL)
     rest = (jnp.zeros((model.capacity, len(fault))), first, jnp.full(len(fault), _floor(), float), fault)
     return model.workspace.fill(
-        model.capacity * first.size, lambda past: repeat(model.length, advance, _Filter(past, *rest))
+        model.capacity * first.size, lambda past: repeat(model.length, advance, _Filtering(past, *rest))
     )
 
 
 def _backward(
-    model: StateSpace, vectors: Vectors, forward: _Filter, stream: Stream
+    model: StateSpace, vectors: Vectors, forward: _Filtering, stream: Stream
 ) -> tuple[Skeleton, Bool[Array, " lanes"]]:
     """A skeleton, and whether it is a true one."""
     final = vectors.weighed(None, forward.vector, forward.floor)
@@ -88,12 +88,12 @@ def _backward(
     return skeleton, (stream.uniforms(0, 1)[0] > doubt) & jnp.isfinite(vectors.total(final))
 
 
-def ffbs(model: StateSpace, stream: Stream, *, hasty: bool = False) -> tuple[Skeleton, Int[Array, " lanes"]]:
-    """If `hasty`, no second draw is compiled, and a lane that needs one has a fault."""
+def ffbs(model: StateSpace, stream: Stream, *, optimistic: bool = False) -> tuple[Skeleton, Int[Array, " lanes"]]:
+    """If `optimistic`, no second draw is compiled, and a lane that needs one has a fault."""
     vectors = model.vectors()
     forward = _forward(model, vectors)
     skeleton, true = _backward(model, vectors, forward, stream)
-    if hasty:
+    if optimistic:
         return skeleton, jnp.maximum(forward.fault, flag(~true, Fault.UNDERFLOW))
 
     def again(skeleton: Skeleton) -> Skeleton:

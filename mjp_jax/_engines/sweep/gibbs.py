@@ -38,7 +38,11 @@ def update_node(
     capacity: Capacity,
     workspace: Workspace,
 ) -> tuple[NodePath, Status]:
-    """The paper's algorithm."""
+    """Algorithm 2 of Miasojedow and Niemiro (2015): add virtual jumps, draw a new skeleton, remove the virtual jumps.
+
+    The skeleton's law is the hidden Markov model of equation 11, with the node's children in its likelihood as in
+    equations 9 and 12. Unlike the paper's, the rate of virtual jumps has a floor, so that an absorption can move.
+    """
     blanket = Blanket(problem, view)
     grid = build_grid(blanket, paths, lanes.branch(view.node, 0), capacity.pieces)
     model = Conditional(blanket, paths, lanes.subject, grid, workspace)
@@ -92,7 +96,11 @@ def gibbs_sweep(
     capacity: Capacity,
     order_stream: Stream | None = None,
 ) -> tuple[Paths, Status]:
-    """One update of every hidden node. `samplers` gives the skeleton sampler for a number of states."""
+    """Algorithm 3 of Miasojedow and Niemiro (2015): Algorithm 2 for each hidden node, given the rest (equation 12).
+
+    Nodes that are independent given the rest may be updated at once. `samplers` gives the skeleton sampler for a number
+    of states. The order is random if there is an `order_stream`.
+    """
     if problem.hidden is None:
         return paths, Status.of()
 

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._backend.fusion import once
-from ..._backend.lanes import largest, positions, row, select, shared_any, shared_max, smallest, take, with_row
+from ..._backend.lanes import largest, positions, row, shared_any, shared_max, smallest, take, with_row
 from ..._backend.platform import for_cpu, repeat, repeat_while, whole_blocks
-from ..._numerics.weights import pick
 from ..problem.arrays import Lanes
 from ..problem.paths import Paths, never, wait_in_ticks
-from ..problem.rates import Exits, When
-from .blanket import Blanket, Child
+from .blanket import Blanket
+from .extra_points import SearchPoints, thin_out, thinning_rates
 from .state_space import state_type
 
 MOVES, AT_ROW, FORCED, ROW_SHIFT = 1, 2, 4, 3
@@ -81,8 +80,45 @@ class _Merge(NamedTuple):
     row: Int[Array, " lanes"]
     cursors: Int[Array, "slots lanes"]
     states: Int[Array, "slots width lanes"]
-    extras_left: Int[Array, " lanes"] | None
-    extra_rate: Float[Array, " lanes"] | None
+    search: SearchPoints | None
+
+
+class _Candidate(NamedTuple):
+    """The next point that is drawn, if it comes before the next that is given."""
+
+    stop: Int[Array, " lanes"]
+    is_virtual: Bool[Array, " lanes"]
+    boost: Float[Array, " lanes"] | None
+    thinned: Int[Array, " lanes"] | None
+    fault: Int[Array, " lanes"]
+    search: SearchPoints | None
+
+
+def _next_point(
+    blanket: Blanket, lanes: Lanes, walk: _Merge, upcoming: Array, row_tick: Array, thin: bool
+) -> _Candidate:
+    """Virtual jumps are a Poisson process of rate R - Q, by equation 3 of Miasojedow and Niemiro (2015)."""
+    problem, timeline, (grid, now, at, _, states, search) = blanket.problem, blanket.problem.timeline, walk
+    tick_length, limit = timeline.tick_length_at(at), jnp.minimum(smallest(upcoming), row_tick) - now
+    when = problem.when(timeline, at, now, lanes.subject)
+    exits = blanket.exits(when, states, blanket.own_state(states))
+    boost = None if timeline.boost is None else take(timeline.boost, at)
+    free = jnp.ones_like(now, bool) if timeline.held is None else ~take(timeline.held, at)
+    spare = jnp.where(free, blanket.spare_rate(when, states, exits.bound) + (0 if boost is None else boost), 0)
+    candidates = spare + thinning_rates(blanket, when, states, live=False)[0].sum(0) if thin else spare
+    gap, uniform = lanes.stream.uniforms(grid.needed)
+    wait = wait_in_ticks(gap, candidates * tick_length)
+    if search is not None:
+        room = jnp.minimum(smallest(upcoming[1:]), row_tick) - now if len(upcoming) > 1 else row_tick - now
+        wait, search = search.sooner(wait, limit, room, tick_length, free, uniform)
+        boost = search.rate
+    stop, fault = once(now + jnp.minimum(wait, limit)), exits.fault(blanket.view.node)
+    is_drawn = stop < now + limit
+    if not thin:
+        return _Candidate(stop, is_drawn, boost, None, fault, search)
+    slot, word = thin_out(blanket, problem.when(timeline, at, stop, lanes.subject), states, spare, candidates, uniform)
+    thinned = jnp.where(is_drawn & ((slot > 0) | ~free), slot, -1)
+    return _Candidate(stop, is_drawn & (slot == 0) & free, boost, thinned, jnp.maximum(fault, word), search)
 
 
 def build_grid(
@@ -96,94 +132,40 @@ def build_grid(
 ) -> Grid:
     """The grid of one node, up to the end of its timeline.
 
-    `extras` puts that many more points between any two outside events; it serves only the search for a first path.
-    `thin=False` leaves out the rejected candidates of smooth rates.
+    `extras` is the count of any `SearchPoints`. `thin=False` leaves out the rejected candidates of smooth rates.
     """
-    problem, view, timeline = blanket.problem, blanket.view, blanket.problem.timeline
+    view, timeline = blanket.view, blanket.problem.timeline
     first, last = timeline.span(view.node, lanes.subject)
-    horizon = take(timeline.tick, last)
-    nodes, present = view.blanket[:, None], view.present[:, None]
+    horizon, nodes, present = take(timeline.tick, last), view.blanket[:, None], view.present[:, None]
     thin, capacity = thin and blanket.thins, whole_blocks(capacity)
-
-    sizes = [family.states for family in problem.families]
-    binary = all(0 < size <= 2 for size in sizes)
+    sizes = [family.states for family in blanket.problem.families]
 
     def step(walk: _Merge) -> _Merge:
-        grid, now, timeline_row, cursors, states, extras_left, extra_rate = walk
-        index = grid.needed
-        upcoming = jnp.where(present, paths.tick_at(nodes, cursors + 1), horizon + 1)
-        row_tick, tick_length = take(timeline.tick, timeline_row), timeline.tick_length_at(timeline_row)
-        fixed = jnp.minimum(smallest(upcoming), row_tick)
-
-        when = problem.when(timeline, timeline_row, now, lanes.subject)
-        exits = blanket.exits(when, states, blanket.own_state(states))
-        boost = None if timeline.boost is None else take(timeline.boost, timeline_row)
-        free = jnp.ones_like(now, bool) if timeline.held is None else ~take(timeline.held, timeline_row)
-        spare = jnp.where(free, blanket.spare_rate(when, states, exits.bound) + (0 if boost is None else boost), 0)
-        candidates = spare + _thinning_rates(blanket, when, states, live=False)[0].sum(0) if thin else spare
-        gap, uniform = lanes.stream.uniforms(index)
-        wait = wait_in_ticks(gap, candidates * tick_length)
-
-        if extras is not None:
-            assert extras_left is not None and extra_rate is not None
-            room = jnp.minimum(smallest(upcoming[1:]), row_tick) - now if len(upcoming) > 1 else row_tick - now
-            extra_rate = jnp.where(extras_left == extras, extras / (jnp.maximum(room, 1) * tick_length), extra_rate)
-            extra_wait = jnp.maximum(((0.1 + 1.8 * uniform) * (room // (extras_left + 1))).astype(int), 1)
-            wait = jnp.where(free & (extras_left > 0), jnp.minimum(wait, extra_wait), wait)
-            extras_left -= (wait == extra_wait) & (wait < fixed - now) & (extras_left > 0)
-            boost = extra_rate
-
-        stop = once(now + jnp.minimum(wait, fixed - now))
-        virtual = stop < fixed
-        jumped = upcoming == stop
-        at_row = (stop == row_tick) & (timeline_row < last)
-        forced = jnp.zeros_like(at_row) if timeline.forced is None else at_row & take(timeline.forced, timeline_row)
+        grid, _, at, cursors, states, _ = walk
+        upcoming, row_tick = jnp.where(present, paths.tick_at(nodes, cursors + 1), horizon + 1), take(timeline.tick, at)
+        stop, is_virtual, boost, thinned, fault, search = _next_point(blanket, lanes, walk, upcoming, row_tick, thin)
+        jumped, at_row = upcoming == stop, (stop == row_tick) & (at < last)
+        forced = jnp.zeros_like(at_row) if timeline.forced is None else at_row & take(timeline.forced, at)
         # A jump that was not forced onto a row's tick (a user's path may have one) precedes the observation.
         at_row &= forced | ~jumped[0]
-
-        thinned, fault = None, grid.fault
-        if thin:
-            rates, slots, word = _thinning_rates(
-                blanket, problem.when(timeline, timeline_row, stop, lanes.subject), states, live=True
-            )
-            chosen = pick(
-                jnp.concatenate([spare[None], rates, jnp.maximum(candidates - spare - rates.sum(0), 0)[None]]), uniform
-            )
-            slot = select(jnp.concatenate([jnp.array([0]), slots, jnp.array([-1])]).astype(jnp.int32), chosen)
-            thinned = jnp.where(virtual & ((slot > 0) | ~free), slot, -1)
-            virtual &= (slot == 0) & free
-            fault = jnp.maximum(fault, word)
-
-        if extras is not None and extras_left is not None:
-            outside = at_row | (largest(jumped[1:]) if len(jumped) > 1 else False)
-            extras_left = jnp.where(outside, extras, extras_left)
-
-        code = (timeline_row << ROW_SHIFT) + MOVES * (virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
-        cursors = cursors + jumped
-        states = states ^ jumped[:, None] if binary else paths.state_at(nodes, cursors)
+        if search is not None:
+            search = search.renewed(at_row | (largest(jumped[1:]) if len(jumped) > 1 else False))
+        code = (at << ROW_SHIFT) + MOVES * (is_virtual | jumped[0] | forced) + AT_ROW * at_row + FORCED * forced
+        cursors, is_binary = cursors + jumped, all(0 < size <= 2 for size in sizes)
+        states = states ^ jumped[:, None] if is_binary else paths.state_at(nodes, cursors)
         written = (
-            None if buffer is None or value is None else with_row(buffer, index + 1, value)
+            None if buffer is None or value is None else with_row(buffer, grid.needed + 1, value)
             for buffer, value in zip(grid[:5], (stop, code, states, boost, thinned), strict=True)
         )
-        fault = jnp.maximum(fault, exits.fault(view.node))
-        return _Merge(
-            Grid._make([*written, index + 1, fault]),
-            stop,
-            timeline_row + at_row,
-            cursors,
-            states,
-            extras_left,
-            extra_rate,
-        )
+        grid = Grid._make([*written, grid.needed + 1, jnp.maximum(grid.fault, fault)])
+        return _Merge(grid, stop, at + at_row, cursors, states, search)
 
     def unfinished(walk: _Merge) -> Bool[Array, ""]:
-        return shared_any((walk.tick < horizon) | (walk.row < last)) & (
-            walk.grid.needed < _COUNT_PAST_CAPACITY * capacity
-        )
+        has_room = walk.grid.needed < _COUNT_PAST_CAPACITY * capacity
+        return shared_any((walk.tick < horizon) | (walk.row < last)) & has_room
 
-    cursors = jnp.zeros((len(nodes), len(first)), jnp.int32)
+    cursors, shape = jnp.zeros((len(nodes), len(first)), jnp.int32), (capacity + 1, len(first))
     states = paths.state_at(nodes, cursors)
-    shape = (capacity + 1, len(first))
     empty = Grid(
         jnp.zeros(shape, int),
         jnp.zeros(shape, jnp.int32),
@@ -193,32 +175,8 @@ def build_grid(
         jnp.zeros((), jnp.int32),
         jnp.zeros_like(first),
     )
-    search = (None, None) if extras is None else (jnp.full_like(first, extras), jnp.zeros(first.shape))
-    return repeat_while(unfinished, step, _Merge(empty, jnp.zeros_like(horizon), first, cursors, states, *search)).grid
-
-
-def _thinning_rates(
-    blanket: Blanket, when: When, states: Int[Array, "slots width lanes"], *, live: bool
-) -> tuple[Float[Array, "sources lanes"], Int[Array, " sources"], Int[Array, " lanes"]]:
-    """For the node and its smooth children: the bound on the exit rate, less the true rate if `live`.
-
-    Drawing these rejected candidates turns each survival term, an integral, into a product that is known exactly.
-    """
-
-    def slack(exits: Exits) -> Float[Array, " lanes"]:
-        return jnp.maximum(exits.bound - exits.live, 0) if live else exits.bound
-
-    def of_child(child: Child, exits: Exits) -> tuple:
-        word = exits.fault(blanket.view.blanket[child.place])
-        return jnp.where(child.present, slack(exits), 0), child.place, jnp.where(child.present, word, 0)
-
-    own = blanket.own_state(states)
-    sources = list(blanket.map_children(of_child, when, states, own, lambda family: family.rates.smooth))
-    if blanket.family.rates.smooth:
-        exits = blanket.exits(when, states, own)
-        sources.append((slack(exits)[None], jnp.zeros(1, jnp.int32), exits.fault(blanket.view.node)[None]))
-    rates, slots, words = (jnp.concatenate(parts) for parts in zip(*sources, strict=True))
-    return rates, slots, words.max(0)
+    search = None if extras is None else SearchPoints(extras, jnp.full_like(first, extras), jnp.zeros(first.shape))
+    return repeat_while(unfinished, step, _Merge(empty, jnp.zeros_like(horizon), first, cursors, states, search)).grid
 
 
 def drop_virtual_jumps(

@@ -1,9 +1,11 @@
 """Sequential Monte Carlo on the skeleton: plain, conditional (particle Gibbs), and with ancestor sampling.
 
-Particles move by P = B / R, so each move puts the factor R into the weights by which its ancestors are drawn.
-Particle 0 is the reference. A step costs the same whatever the number of states.
+Particles move by P = B / R, so each move puts the factor R into the weights by which its ancestors are drawn; the paper
+leaves R out, which is right only under uniformization. Resampling is systematic, not multinomial. The reference is
+particle 0, not N. A step costs the same whatever the number of states.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +15,12 @@ from ..._backend.elementary import decay
 from ..._backend.fusion import once
 from ..._backend.lanes import largest, positions, select, take, total, with_row
 from ..._backend.platform import repeat
-from ..._backend.rng import Stream
+from ..._backend.rng import Stream, Uniforms
 from ..._numerics.resampling import draw_particle, resample_by_weight
 from ..._numerics.weights import log_total, peak, safe_log
 from ..problem.rates import State, where
 from ..status import Fault, flag
-from .state_space import Skeleton, StateSpace, state_type
+from .state_space import Skeleton, StateSpace, Step, state_type
 
 
 class Particles(NamedTuple):
@@ -30,58 +32,89 @@ class Particles(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
-def run_particles(
-    model: StateSpace, stream: Stream, particles: int, *, conditional: bool, ancestor_sampling: bool = False
-) -> Particles:
-    particle = positions(particles)
-    start_stream, move_stream, resample_stream = (stream.branch(purpose) for purpose in range(3))
+class _Weights(NamedTuple):
+    """Equation 14, at the end of a step."""
 
-    def pin(states: State, index: Array | int) -> State:
-        return where(particle == 0, model.reference(index), states) if conditional else states
+    logs: Float[Array, "particles lanes"]  # without R
+    relative: Float[Array, "particles lanes"]  # with it, over exp(shift)
+    shift: Float[Array, " lanes"]
+
+    @staticmethod
+    def of(step: Step, system: Particles) -> "_Weights":
+        logs, sums = once(system.log_weights + step.log_potential(system.states)), step.row_sum(system.states)
+        shift = peak(log_movers := jnp.where(sums > 0, logs, -jnp.inf))
+        return _Weights(logs, once(decay(log_movers - shift) * sums), shift)
+
+
+def _resample(
+    step: Step, weights: _Weights, uniform: Array, first: Array | None = None
+) -> Int[Array, "particles lanes"]:
+    return jnp.where(step.moves, resample_by_weight(weights.relative, uniform, first), positions(len(weights.logs)))
+
+
+def _propagate(step: Step, system: Particles, ancestors: Array, uniforms: Uniforms) -> State:
+    parents = once(tuple(select(part, ancestors) for part in system.states))
+    return where(step.moves, step.propose(parents, uniforms), parents)
+
+
+def _run(model: StateSpace, first: State, move: Callable[[Array, Step, Particles, _Weights], tuple]) -> Particles:
+    """The main loop, and its records. `move` gives a step's ancestors and new states."""
 
     def advance(index: Array, system: Particles) -> Particles:
-        step = model.step(index)
-        log_weights = once(system.log_weights + step.log_potential(system.states))
-        sums = step.row_sum(system.states)
-        log_movers = jnp.where(sums > 0, log_weights, -jnp.inf)
-        shift = peak(log_movers)
-        fitness = once(decay(log_movers - shift) * sums)
-        uniforms = move_stream.uniforms(index, particle)
-        pick, turn = (each[0] for each in uniforms) if conditional else resample_stream.uniforms(index)
-        first = jnp.zeros_like(system.fault) if conditional else None
-        if ancestor_sampling:
-            # Weights and particles are both those from before resampling.
-            log_chances = once(log_weights + step.log_kernel(system.states, model.reference(index + 1)))
-            first = draw_particle(log_chances, pick)
-        ancestors = jnp.where(step.moves, resample_by_weight(fitness, turn, first), particle)
-        parents = once(tuple(select(part, ancestors) for part in system.states))
-        states = once(pin(where(step.moves, step.propose(parents, uniforms), parents), index + 1))
-        invalid = largest(jnp.broadcast_to(step.fault(system.states), log_weights.shape))
+        weights = _Weights.of(step := model.step(index), system)
+        ancestors, states = move(index, step, system, weights)
         return Particles(
-            with_row(system.history, index + 1, jnp.stack(states)),
+            with_row(system.history, index + 1, jnp.stack(states := once(states))),
             with_row(system.ancestors, index, ancestors),
             states,
-            jnp.where(step.moves, 0, log_weights),
-            system.log_evidence + jnp.where(step.moves, shift + safe_log(total(fitness)), 0),
-            jnp.maximum(system.fault, invalid),
+            jnp.where(step.moves, 0, weights.logs),
+            system.log_evidence + jnp.where(step.moves, weights.shift + safe_log(total(weights.relative)), 0),
+            jnp.maximum(system.fault, largest(jnp.broadcast_to(step.fault(system.states), weights.logs.shape))),
         )
 
-    states = pin(model.draw_initial(start_stream.branch(particle)), 0)
-    shape = states[0].shape
-    compact = jnp.int8 if particles < 128 else jnp.int32
-    log_weights = model.log_initial_weight(states)
+    shape, log_weights = first[0].shape, model.log_initial_weight(first)
+    history = jnp.zeros((model.capacity + 1, len(first), *shape), state_type([model.states]))
+    ancestors = jnp.zeros((model.capacity, *shape), jnp.int8 if shape[0] < 128 else jnp.int32)
+    fault = flag(~(largest(log_weights) < jnp.inf), Fault.NAN_INITIAL)
     start = Particles(
-        with_row(
-            jnp.zeros((model.capacity + 1, len(states), *shape), state_type([model.states])), 0, jnp.stack(states)
-        ),
-        jnp.zeros((model.capacity, *shape), compact),
-        states,
-        log_weights,
-        jnp.zeros(shape[1:]),
-        flag(~(largest(log_weights) < jnp.inf), Fault.NAN_INITIAL),
+        with_row(history, 0, jnp.stack(first)), ancestors, first, log_weights, jnp.zeros(shape[1:]), fault
     )
     system = repeat(model.length, advance, start)
     return system._replace(log_evidence=system.log_evidence + log_total(system.log_weights))
+
+
+def smc(model: StateSpace, stream: Stream, particles: int) -> Particles:
+    """Algorithm 4 of Miasojedow and Niemiro (2015), with the weights of equation 14, proposing from the prior."""
+    particle = positions(particles)
+
+    def move(index: Array, step: Step, system: Particles, weights: _Weights) -> tuple[Array, State]:
+        ancestors = _resample(step, weights, stream.branch(2).uniforms(index)[1])
+        return ancestors, _propagate(step, system, ancestors, stream.branch(1).uniforms(index, particle))
+
+    return _run(model, model.draw_initial(stream.branch(0).branch(particle)), move)
+
+
+def pgas(model: StateSpace, stream: Stream, particles: int, *, ancestor_sampling: bool) -> Particles:
+    """Algorithm 5 of Miasojedow and Niemiro (2015), up to its last draw, which is `trace_back`.
+
+    The reference's ancestor is drawn by equation 15, from the weights and the particles as they were before resampling;
+    the box pairs old weights with new particles, which is wrong. Without that draw, this is plain particle Gibbs.
+    """
+    particle = positions(particles)
+
+    def with_reference(states: State, index: Array | int) -> State:
+        return where(particle == 0, model.reference(index), states)
+
+    def move(index: Array, step: Step, system: Particles, weights: _Weights) -> tuple[Array, State]:
+        uniforms = stream.branch(1).uniforms(index, particle)  # the reference does not move, so its two are spare
+        own = jnp.zeros_like(system.fault)
+        if ancestor_sampling:
+            log_chances = weights.logs + step.log_kernel(system.states, model.reference(index + 1))
+            own = draw_particle(once(log_chances), uniforms[0][0])
+        ancestors = _resample(step, weights, uniforms[1][0], own)
+        return ancestors, with_reference(_propagate(step, system, ancestors, uniforms), index + 1)
+
+    return _run(model, with_reference(model.draw_initial(stream.branch(0).branch(particle)), 0), move)
 
 
 def trace_back(model: StateSpace, system: Particles, uniform: Float[Array, " lanes"]) -> Skeleton:
@@ -103,17 +136,18 @@ def trace_back(model: StateSpace, system: Particles, uniform: Float[Array, " lan
 def particle_gibbs(
     model: StateSpace, stream: Stream, particles: int, *, ancestor_sampling: bool
 ) -> tuple[Skeleton, Int[Array, " lanes"]]:
-    system = run_particles(model, stream.branch(0), particles, conditional=True, ancestor_sampling=ancestor_sampling)
+    system = pgas(model, stream.branch(0), particles, ancestor_sampling=ancestor_sampling)
     return trace_back(model, system, stream.uniforms(1)[0]), system.fault
 
 
 def independent_smc(model: StateSpace, stream: Stream, particles: int) -> tuple[Skeleton, Int[Array, " lanes"]]:
     """Proposes a skeleton by plain SMC, and accepts on the ratio of two estimates of the evidence.
 
-    The grid is new at every sweep, so the current skeleton's estimate is drawn afresh, by conditional SMC.
+    This is particle independent Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010). The grid is new at every
+    sweep, so the current skeleton's estimate is drawn afresh, by conditional SMC.
     """
-    current = run_particles(model, stream.branch(0), particles, conditional=True)
-    proposed = run_particles(model, stream.branch(1), particles, conditional=False)
+    current = pgas(model, stream.branch(0), particles, ancestor_sampling=False)
+    proposed = smc(model, stream.branch(1), particles)
     pick, accept = stream.uniforms(2)
     accepted = jnp.log(accept) <= proposed.log_evidence - current.log_evidence
     skeleton = jnp.where(accepted, trace_back(model, proposed, pick), trace_back(model, current, pick))

@@ -1,4 +1,4 @@
-"""Zhang and Rao's update of the rates and the path of one finite process, with the skeleton summed out.
+"""Zhang and Rao's (2021) update of the rates and the path of one finite process, with the skeleton summed out.
 
 The grid is uniformized at the sum of the two largest exit rates, which is symmetric in the current and the proposed
 rates. So swapping them is accepted on the ratio of the two forward filters' likelihoods.

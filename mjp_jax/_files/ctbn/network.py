@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._spec.models import CTBN, MJP
+from ..._spec.models.finite import MJP
+from ..._spec.models.network import CTBN
 
 
-class Network(NamedTuple):
+class StoredNetwork(NamedTuple):
     states: dict[str, tuple[str, ...]]
     parents: dict[str, tuple[str, ...]]
     rates: dict[str, Float[np.ndarray, "*parents states states"]]
@@ -16,11 +17,11 @@ class Network(NamedTuple):
     initial_parents: dict[str, tuple[str, ...]]
 
     @staticmethod
-    def of(model: CTBN) -> "Network":
+    def of(model: CTBN) -> "StoredNetwork":
         if not isinstance(model, CTBN):
             raise ValueError(f"the model must be a CTBN, such as learned.model, not a {type(model).__name__}")
         edges = (dict(zip(model.names, each, strict=True)) for each in (model.parents, model.initial_parents))
-        network = Network({}, next(edges), {}, {}, next(edges))
+        network = StoredNetwork({}, next(edges), {}, {}, next(edges))
         for name in model.names:
             node = model.nodes[name]
             if not isinstance(name, str):

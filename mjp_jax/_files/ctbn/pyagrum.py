@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._spec.trajectories import UNSEEN, Trajectories, run_starts
-from .network import Network
+from .network import StoredNetwork
 from .rows import Reading, StateRows
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def _order(name: str, labels: tuple[str, ...]) -> list[int]:
     return sorted(range(len(labels)), key=lambda state: float(labels[state]) if numeric else state)
 
 
-def state_of(network: Network) -> dict[str, Any]:
+def state_of(network: StoredNetwork) -> dict[str, Any]:
     """Its tables run through the state entered fastest, then the state left, and then the parents from the first."""
     order = {name: _order(name, labels) for name, labels in network.states.items()}
     nodes = [f"{name}{{{'|'.join(network.states[name][state] for state in own)}}}" for name, own in order.items()]

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..._spec.trajectories import UNSEEN, Trajectories, run_starts
 from ..tables.encoding import decode
 from ..tables.source import MOST_BYTES, MOST_ROWS, Loaded, too_large
-from .network import Network, numbered
+from .network import StoredNetwork, numbered
 from .rows import MOST_STATES, Reading, StateLabels, StateRows, relabelled
 
 _TIME, _OWN_KEY, _FORMAT_VERSION = "Time", "mjp_jax", 1
@@ -192,7 +192,7 @@ def _rates(place: _Place, name: str, parents: list[str], sizes: dict[str, int]) 
     return np.reshape(matrices, (*shape, sizes[name], sizes[name]))
 
 
-def read_tables(source: Loaded, dataset: int | None, given: StateLabels | None, notes: list[str]) -> Network:
+def read_tables(source: Loaded, dataset: int | None, given: StateLabels | None, notes: list[str]) -> StoredNetwork:
     top = _dataset(source, None, dataset, notes)
     states = _states(top, given)
     sizes = {name: len(own) for name, own in states.items()}
@@ -210,7 +210,7 @@ def read_tables(source: Loaded, dataset: int | None, given: StateLabels | None, 
             law = own.at("initial").at(name)
             initial[name] = law.at("probabilities").of_kind(list)
             initial_parents[name] = tuple(parent.of_kind(str) for parent in law.at("parents").items())
-    return Network(states, {name: tuple(own) for name, own in parents.items()}, rates, initial, initial_parents)
+    return StoredNetwork(states, {name: tuple(own) for name, own in parents.items()}, rates, initial, initial_parents)
 
 
 def _samples(data: Trajectories) -> list[list[dict]]:
@@ -227,7 +227,7 @@ def _samples(data: Trajectories) -> list[list[dict]]:
     ]
 
 
-def _matrices(network: Network, name: str, parents: list[str]) -> dict[str, list[dict]]:
+def _matrices(network: StoredNetwork, name: str, parents: list[str]) -> dict[str, list[dict]]:
     """With the first parent varying fastest, as PyCTBN's importer expects."""
     table = network.generator(name).transpose(*map(network.parents[name].index, parents), -2, -1)
     settings = [states[::-1] for states in np.ndindex(table.shape[:-2][::-1])]
@@ -239,7 +239,9 @@ def check_names(nodes: Collection[str]) -> None:
         raise ValueError(f"PyCTBN's JSON keeps the name {_TIME!r} for the time; rename that node")
 
 
-def content_of(states: dict[str, tuple[str, ...]], network: Network | None, data: Trajectories | None) -> list[dict]:
+def content_of(
+    states: dict[str, tuple[str, ...]], network: StoredNetwork | None, data: Trajectories | None
+) -> list[dict]:
     check_names(states)
     own: dict[str, Any] = {"format": _FORMAT_VERSION, "states": states}
     arcs, matrices = [], {}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..._build.graph import blaming
 from ..._errors import warn_caller
-from ..._spec.models import CTBN
+from ..._spec.models.network import CTBN
 from ..._spec.trajectories import Trajectories
 from ..tables.missing import Codes
 from ..tables.source import Loaded, load
@@ -46,6 +46,7 @@ def read_trajectories(
     seen. A subject is followed from their first row to their last. Whatever was assumed is reported in a warning.
 
     Args:
+        source: a path, a data frame, or what `simulate` gives.
         subject, time, node, state: the columns, if they are not called so. One subject needs no column.
         states: by node, the labels in the order wanted, with any that were never seen. By default they are sorted.
             Where the source numbers its states, these name them.
@@ -57,6 +58,12 @@ def read_trajectories(
         dataset: which one, counted from 0, if a JSON file holds several.
         sheet: of a workbook, by name or by number from 1.
         encoding, decimal, date_order, time_unit: as for `read_visits`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": [0, 1, 3, 4], "node": "lamp", "state": ["off", "on", "off", "off"]})
+        >>> mjp.read_trajectories(table).complete
+        True
     """
     options = TableOptions(subject, time, node, state, row_state, missing, sheet, decimal, date_order, time_unit)
     content = load(source) if isinstance(source, str | os.PathLike) else source
@@ -80,8 +87,18 @@ def read_trajectories(
 def read_network(path: str | os.PathLike, *, states: StateLabels | None = None, dataset: int | None = None) -> CTBN:
     """The network in a file of PyCTBN's JSON, such as `write_network` writes.
 
-    PyCTBN's own files have no initial law, which is then uniform, and no labels, which `states` can give by node.
-    `dataset` chooses, from 0, among several in the file.
+    PyCTBN's own files have no initial law, which is then uniform, and no labels.
+
+    Args:
+        path: of the file.
+        states: by node, the labels.
+        dataset: which one, from 0, if the file has several.
+
+    Examples:
+        >>> model = mjp.CTBN({"lamp": mjp.MJP([[0, 1.0], [2.0, 0]], 0)})
+        >>> mjp.write_network("lamp.json", model, overwrite=True)
+        >>> mjp.read_network("lamp.json").names
+        ('lamp',)
     """
     notes: list[str] = []
     network = pyctbn.read_tables(load(path), dataset, states, notes)

@@ -9,12 +9,12 @@ import pathlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from ..._spec.models import CTBN
+from ..._spec.models.network import CTBN
 from ..._spec.trajectories import Trajectories
 from ..._writing import write_file
 from ..saving import as_text
 from . import pyagrum, pyctbn
-from .network import Network
+from .network import StoredNetwork
 from .rows import assemble
 from .simulated import Simulated, read_paths
 
@@ -56,12 +56,20 @@ def write_trajectories(
     """Writes trajectories, or what `simulate` gives for a CTBN: one path, a list, or paths with leading axes.
 
     Args:
+        path: of the file.
+        data: the paths.
+        overwrite: whether a file may be replaced.
         format: "table", "pyagrum" or "pyctbn"; by default the last for a name with .json, and else the first.
         model: names the states of simulated paths, and goes into PyCTBN's file with them.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": [0, 1, 3, 4], "node": "lamp", "state": ["off", "on", "off", "off"]})
+        >>> mjp.write_trajectories("lamp.csv", mjp.read_trajectories(table))
     """
     format = format or ("pyctbn" if ".json" in pathlib.Path(path).name.lower() else "table")
     _check_format(format, ("table", "pyagrum", "pyctbn"))
-    network = None if model is None else Network.of(model)
+    network = None if model is None else StoredNetwork.of(model)
     whole = (
         data if isinstance(data, Trajectories) else assemble(read_paths(data, network and network.states), False, None)
     )
@@ -83,12 +91,22 @@ def write_network(path: str | os.PathLike, model: CTBN, *, format: str = "pyctbn
 
     The format "pyctbn" is loaded by PyCTBN and by `read_network`. The format "pyagrum" is the state of pyAgrum's class:
     `pyagrum.ctbn.CTBN().__setstate__(json.load(file))`.
+
+    Args:
+        path: of the file.
+        model: the network.
+        format: "pyctbn" or "pyagrum".
+        overwrite: whether a file may be replaced.
+
+    Examples:
+        >>> model = mjp.CTBN({"lamp": mjp.MJP([[0, 1.0], [2.0, 0]], 0)})
+        >>> mjp.write_network("lamp.json", model, overwrite=True)
     """
     _check_format(format, ("pyctbn", "pyagrum"))
     _write(path, overwrite, lambda: network_text(model, format))
 
 
 def network_text(model: CTBN, format: str = "pyctbn") -> str:
-    network = Network.of(model)
+    network = StoredNetwork.of(model)
     content = pyagrum.state_of(network) if format == "pyagrum" else pyctbn.content_of(network.states, network, None)
     return json.dumps(content, indent=1)

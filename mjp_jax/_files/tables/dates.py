@@ -102,12 +102,12 @@ def _in_days(stamps: pd.Series) -> pd.Series:
     return (stamps - pd.Timestamp("1970-01-01", tz="UTC")) / pd.Timedelta(days=1)
 
 
-class _Reading(NamedTuple):
+class _DateReading(NamedTuple):
     days: pd.Series  # NaN for a cell that is no date
     years: list[int]  # that two digits were taken for
 
 
-def _read_in_order(written: list[_Written], rows: pd.Index, order: str) -> _Reading:
+def _read_in_order(written: list[_Written], rows: pd.Index, order: str) -> _DateReading:
     import pandas as pd
 
     place = DATE_ORDERS.index(order)
@@ -123,7 +123,7 @@ def _read_in_order(written: list[_Written], rows: pd.Index, order: str) -> _Read
             warnings.simplefilter("ignore")
             text = (text + " " + pd.Series(clocks, rows, object)).where(stamps.notna(), "no date")
             stamps = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
-    return _Reading(_in_days(stamps), [whole for year, whole in years.items() if len(year) == 2])
+    return _DateReading(_in_days(stamps), [whole for year, whole in years.items() if len(year) == 2])
 
 
 def _days(table: Table, column: pd.Series, name: str, order: str | None) -> pd.Series:

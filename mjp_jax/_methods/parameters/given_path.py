@@ -31,7 +31,7 @@ class _GivenPathSampler(ParameterSampler):
         self.columns, self.remedy = update.columns(task.layout), update.remedy()
 
     def kernel(self) -> FitKernel:
-        return _GivenPathKernel(self.common, self._update)
+        return _GivenPathKernel(self.common, self.target.packing, self._update)
 
     def own_state(self) -> PyTree:
         return self._update.first_hint()

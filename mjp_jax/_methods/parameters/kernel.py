@@ -1,9 +1,10 @@
-"""What the parameter methods share in one sweep of one chain: tuning, forecasts, departures and faults."""
+"""What the parameter methods share in one sweep of one chain: tuning, forecasts, dispersed starts and faults."""
 
 import abc
 from functools import partial
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,12 +18,15 @@ from ..._engines.problem.arrays import Lanes, Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Fault, Status, flag, makes_no_model
 from ..._mcmc.adaptation import Tuning, observe
-from ..._run.compiled import Capacities, Carry, Kernel, Record
+from ..._mcmc.density import OUT_OF_RANGE
+from ..._mcmc.packing import Packing
+from ..._run.compiled import Capacities, Record
 from ..._tasks.recording import Recorder
+from ..._tasks.sampler import Carry, KernelOfPaths
 from ..._tasks.starts import lanes_for
 
 _REACH = 12.0  # in posterior sds; a proposal that fails further away than this has only diverged
-_MOST_DEPARTURES = 10
+MOST_DISPERSALS = 10
 
 Position = Float[Array, " size"]
 Drawn = list[tuple[Paths, Status]]  # by batch of subjects
@@ -44,6 +48,14 @@ def fault_of(problem: Problem, log_prior: Array, fault: Array | int = 0) -> Int[
     return jnp.where(log_prior == -jnp.inf, 0, word)
 
 
+def log_posterior(problem: Problem, log_prior: Array, log_likelihood: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """With a fault word. It is `OUT_OF_RANGE` where finite numbers make no model, and NaN after any other fault."""
+    value = log_prior + log_likelihood
+    fault = fault_of(problem, log_prior, flag(~(value < jnp.inf), Fault.NAN_DENSITY))
+    value = jnp.where(fault > 0, jnp.where(makes_no_model(fault), OUT_OF_RANGE, jnp.nan), value)
+    return jnp.where(log_prior == -jnp.inf, -jnp.inf, value), fault
+
+
 class FitTurn(NamedTuple):
     """What one sweep of one chain is given."""
 
@@ -56,7 +68,6 @@ class FitTurn(NamedTuple):
 
 class Common(NamedTuple):
     target: Program  # position -> (problem, log prior)
-    unravel: Program
     recorder: Recorder
     stream: Stream
     warmup: Int[Array, ""]
@@ -64,8 +75,9 @@ class Common(NamedTuple):
     tolerance: Float[Array, ""]  # how much lower than at init the log posterior may be at a chain's own start
 
 
-class FitKernel(Kernel):
+class FitKernel(KernelOfPaths):
     common: Common
+    packing: Packing = eqx.field(static=True)
 
     acceptance_target: ClassVar[float] = 0.25
 
@@ -83,7 +95,7 @@ class FitKernel(Kernel):
         sweep = FitTurn(
             iteration, own, self.common.stream.branch(1, iteration), [each.branch(0) for each in lanes], capacities
         )
-        offset = carry.extra.offset * (iteration < jnp.minimum(_MOST_DEPARTURES, self.common.warmup))
+        offset = carry.extra.offset * (iteration < jnp.minimum(MOST_DISPERSALS, self.common.warmup))
         with jax.default_matmul_precision("highest"):  # for blackjax's products too
             state, drawn = self.move(
                 carry.extra._replace(divergent=jnp.array(False), offset=offset), carry.paths, sweep
@@ -113,7 +125,7 @@ class FitKernel(Kernel):
     def record(self, carry: Carry) -> Record:
         state = carry.extra
         stats = {"acceptance_rate": state.acceptance, "diverging": state.divergent}
-        own = jax.tree.map(lambda leaf: leaf[None], {"params": self.common.unravel(state.position), "stats": stats})
+        own = jax.tree.map(lambda leaf: leaf[None], {"params": self.packing.unpack(state.position), "stats": stats})
         return self.common.recorder(self.common.target(state.position)[0], carry.paths) | own
 
     def _in_warmup(self, sweep: FitTurn, new: Tree, old: Tree, wanted: Bool[Array, ""] | bool = True) -> Tree:
@@ -133,15 +145,15 @@ class FitKernel(Kernel):
         return state, jnp.where(counts & near & ~makes_no_model(fault), fault, 0)
 
     @staticmethod
-    def _departing(state: Parameters) -> Bool[Array, ""]:
+    def _dispersing(state: Parameters) -> Bool[Array, ""]:
         return jnp.any(state.offset != 0)
 
     @staticmethod
-    def _after_departure(state: Parameters, arrived: Bool[Array, ""]) -> Parameters:
+    def _after_dispersal(state: Parameters, arrived: Bool[Array, ""]) -> Parameters:
         """A start that would not do is tried again at half the distance."""
         return state._replace(offset=jnp.where(arrived, 0, state.offset / 2))
 
     def _propose(self, state: Parameters, stream: Stream, least: float = 0.0, most: float = jnp.inf) -> Position:
         noise = jnp.linalg.cholesky(state.tuning.covariance) @ jax.random.normal(stream.key(), state.position.shape)
         step = jnp.clip(state.tuning.step_size, least, most) * noise
-        return state.position + jnp.where(self._departing(state), state.offset, step)
+        return state.position + jnp.where(self._dispersing(state), state.offset, step)

@@ -1,6 +1,6 @@
 """NUTS with the paths summed out."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,13 @@ from jax import lax
 
 from ..._backend.devices import Blocks
 from ..._backend.lanes import shared_any
-from ..._build.joint.plan import make_plan
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from ..._engines.joint import bridges, marginal
+from ..._engines.joint.process import Plan
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._run.compiled import Capacities
+from ..._run.growth import with_margin
 from ..._tasks import capacity as sizing
 from ..._tasks.task import Task
 from ..method import Request
@@ -26,7 +27,13 @@ _ALWAYS_MARGINAL_STATES, _MARGINAL_WORK = 8, 2e6
 
 
 class MarginalNUTS(ParameterMethod):
-    """NUTS on the exact marginal likelihood, then the paths as `Direct` draws them. For few states."""
+    """NUTS (Hoffman and Gelman 2014) on the exact marginal likelihood, and then the paths. For few states.
+
+    Examples:
+        >>> method = mjp.MarginalNUTS()
+    """
+
+    _takes_weights: ClassVar[bool] = True
 
     def _obstacle(self, request: Request) -> str | None:
         obstacle = obstacle_to_joint(request.layout, MOST_DENSE_STATES)
@@ -37,7 +44,8 @@ class MarginalNUTS(ParameterMethod):
         if obstacle_to_joint(layout := request.layout, MOST_DENSE_STATES):
             return None
         states, rows = joint_space(layout).dense_states, layout.rows_by_subject(joint=True).sum()
-        return cls() if states <= _ALWAYS_MARGINAL_STATES or states**3 * rows <= _MARGINAL_WORK else None
+        is_cheap = states <= _ALWAYS_MARGINAL_STATES or states**3 * rows <= _MARGINAL_WORK
+        return cls() if is_cheap or layout.subjects.is_weighted else None
 
     def _sampler(self, request: Request, task: Task) -> ParameterSampler:
         return _MarginalSampler(request, task, self)
@@ -48,20 +56,22 @@ class _MarginalSampler(ParameterSampler):
     remedy = "use firmer priors if there are several modes"
 
     def kernel(self) -> FitKernel:
-        return _MarginalKernel(self.common, make_plan(self.task.layout, self.task.batches))
+        return _MarginalKernel(self.common, self.target.packing, self.target.plan(self.task.batches))
 
     def work(self) -> int:
         return int(self.task.layout.rows_by_subject().sum())
 
     def first_paths(self, blocks: Blocks) -> tuple[tuple[Paths, ...], Capacities]:
-        task = self.task
-        guesses = np.maximum(sizing.expected_jumps(task.layout).max(0), task.layout.rows_by_subject() / 2)
-        jumps = (task.settings.capacity or sizing.with_margin(guesses[batch].max()) for batch in task.batches)
-        return task.blank_paths(blocks), tuple(Capacity(each, 0) for each in jumps)
+        return self.task.blank_paths(blocks), guessed_capacities(self.task)
+
+
+def guessed_capacities(task: Task) -> Capacities:
+    guesses = np.maximum(sizing.expected_jumps(task.layout).max(0), task.layout.rows_by_subject() / 2)
+    return tuple(Capacity(task.settings.capacity or with_margin(guesses[batch].max()), 0) for batch in task.batches)
 
 
 class _MarginalKernel(NUTSKernel):
-    plan: marginal.Plan
+    plan: Plan
 
     def move(self, state: Parameters, paths: tuple[Paths, ...], sweep: FitTurn) -> tuple[Parameters, Drawn]:
         state, fault = self._nuts(state, lambda problem: marginal.log_likelihood(problem, self.plan)[0], sweep)

@@ -15,24 +15,25 @@ from ..._engines.problem.paths import Paths
 from ..._engines.status import Fault, decode
 from ..._mcmc import adaptation as tuning
 from ..._results.posterior import Posterior
-from ..._run.compiled import Capacities, Carry, CompiledChains
+from ..._run.compiled import Capacities, CompiledChains
+from ..._run.density_chains import warn_of_missed_tails
+from ..._run.runner import Run
 from ..._run.store import Choices, Snapshot
 from ..._spec.virtual import VirtualJumps
 from ..._tasks.convergence import warn
-from ..._tasks.sampler import Sampler
+from ..._tasks.sampler import Carry, TaskSampler
 from ..._tasks.task import Task
 from ..method import Method, Request, describe_choice
 from .kernel import Common, FitKernel, Parameters
 
 MOST_RANDOM_WALK_PARAMETERS = 12
-_DIVERGENT_SHARE = 0.01
 
 
 class ParameterMethod(Method):
     """A method of `fit`."""
 
 
-class ParameterSampler(Sampler):
+class ParameterSampler(TaskSampler):
     random_walk: ClassVar[bool] = False
     joint = False  # whether it reads the whole network's timeline
     virtual: list[VirtualJumps] | None = None
@@ -58,7 +59,7 @@ class ParameterSampler(Sampler):
         """Of one chain, in lanes."""
         return self.task.widest_batch
 
-    def tune(self, state: Parameters, iteration: int, chains: CompiledChains) -> Parameters:
+    def tune(self, state: Parameters, iteration: int) -> Parameters:
         """The method's own part of the end of a window."""
         return state
 
@@ -72,15 +73,15 @@ class ParameterSampler(Sampler):
     def common(self) -> Common:
         task = self.task
         together = nodes_together(task.settings.chains * task.widest_batch)
-        programs = self.target.programs(
+        program = self.target.program(
             functools.partial(bind, virtual=self.virtual, together=together, joint=self.joint)
         )
         numbers = (
             np.array(task.settings.warmup, np.int32),
             task.jump_limit,
-            np.array(50.0 + 2 * len(task.layout.marks.subject)),
+            np.array(start_tolerance(task)),
         )
-        return Common._make([*programs, task.recorder, task.stream, *numbers])
+        return Common._make([program, task.recorder, task.stream, *numbers])
 
     def for_all_chains(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], self.task.settings.chains, 0), tree)
@@ -107,7 +108,8 @@ class ParameterSampler(Sampler):
         else:
             carry, capacities = self.resumed(snapshot, state)
         check_memory = task.memory_check(blocks, 2 * self.columns, jax.device_count() * group)
-        return CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
+        self.chains = CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
+        return self.chains
 
     def on_fault(self, word: int) -> None:
         if decode(word)[0] == Fault.BAD_DENSITY:
@@ -117,26 +119,30 @@ class ParameterSampler(Sampler):
     def pauses(self) -> list[int]:
         return tuning.window_ends(self.task.settings.warmup)
 
-    def adapt(self, iteration: int, chains: CompiledChains) -> None:
-        carry, final = chains.get(), iteration == self.pauses()[-1]
+    def adapt(self, iteration: int) -> None:
+        carry, final = self.chains.state(), iteration == self.pauses()[-1]
         pooled = tuning.pool(carry.extra.tuning, final=final, random_walk=self.random_walk, least_step=self.least_step)
         state = carry.extra._replace(tuning=self.for_all_chains(pooled))
-        chains.put(carry._replace(extra=self.tune(state, iteration, chains)))
+        self.chains.put(carry._replace(extra=self.tune(state, iteration)))
 
-    def warn(self, posterior: Posterior, carry: Carry) -> None:
-        super().warn(posterior, carry)
-        stats = posterior.sampler_stats
-        sweeps = stats["diverging"].size
-        if count := carry.extra.no_model.sum():
-            warn(
-                f"{count:,} proposals in {sweeps:,} sweeps made no valid model, as with a negative rate, and were "
-                "rejected, so the posterior is that of a prior cut off there; if that is meant, have log_prior return "
-                "-inf there, and otherwise take the parameters through exp or softmax"
-            )
-        if stats["acceptance_rate"].size >= 100 and stats["acceptance_rate"].mean() < 0.01:
-            warn("the parameters do not move: under 1% of proposals are accepted; run more warm-up, or " + self.remedy)
-        if (share := stats["diverging"].mean()) > _DIVERGENT_SHARE:
-            warn(
-                f"{share:.1%} of transitions diverged, so tails may be missed; use firmer priors or more warm-up, "
-                "and centre any covariates"
-            )
+    def warn(self, posterior: Posterior, run: Run) -> None:
+        super().warn(posterior, run)
+        warn_of_proposals(posterior, int(run.state.extra.no_model.sum()), self.remedy)
+
+
+def start_tolerance(task: Task) -> float:
+    """How much lower than at init the log posterior may be at a chain's own start."""
+    return 50.0 + 2 * len(task.layout.marks.subject)
+
+
+def warn_of_proposals(posterior: Posterior, out_of_range: int, remedy: str, *, tails_end: bool = True) -> None:
+    acceptance, diverging = (posterior.sampler_stats[name] for name in ("acceptance_rate", "diverging"))
+    if out_of_range:
+        warn(
+            f"{out_of_range:,} proposals in {diverging.size:,} sweeps made no valid model, as with a negative rate, "
+            "and were rejected, so the posterior is that of a prior cut off there; if that is meant, have log_prior "
+            "return -inf there, and otherwise take the parameters through exp or softmax"
+        )
+    if acceptance.size >= 100 and acceptance.mean() < 0.01:
+        warn("the parameters do not move: under 1% of proposals are accepted; run more warm-up, or " + remedy)
+    warn_of_missed_tails(diverging, tails_end, "use firmer priors or more warm-up, and centre any covariates")

@@ -22,7 +22,14 @@ _MOST_STATES = 128
 
 
 class ZhangRao(ParameterMethod):
-    """Zhang and Rao's random walk, with the skeleton summed out, `steps` times a draw. For one finite process."""
+    """Zhang and Rao's (2021) random walk, with the skeleton summed out. For one finite process.
+
+    Args:
+        steps: proposals for each draw.
+
+    Examples:
+        >>> method = mjp.ZhangRao(steps=10)
+    """
 
     steps: int = eqx.field(static=True, default=5)
 
@@ -58,7 +65,7 @@ class _ZhangRaoSampler(ParameterSampler):
         self.virtual, self.columns = [Proportional(4)], task.layout.graph.spaces[0].states
 
     def kernel(self) -> FitKernel:
-        return _ZhangRaoKernel(self.common, self.method.steps)
+        return _ZhangRaoKernel(self.common, self.target.packing, self.method.steps)
 
 
 class _ZhangRaoKernel(FitKernel):
@@ -74,12 +81,12 @@ class _ZhangRaoKernel(FitKernel):
                 (own, lanes.branch(index), room)
                 for (own, _), lanes, room in zip(drawn, sweep.lanes, sweep.capacities, strict=True)
             ]
-            departing, uniform = self._departing(state), sweep.stream.uniforms(index, 1)[0]
+            dispersing, uniform = self._dispersing(state), sweep.stream.uniforms(index, 1)[0]
             log_ratio, accepted, new = swap_rates(
-                current, proposed, new_prior - old_prior + departing * self.common.tolerance, uniform, batches
+                current, proposed, new_prior - old_prior + dispersing * self.common.tolerance, uniform, batches
             )
             fault = fault_of(proposed, new_prior, flag(jnp.isnan(log_ratio), Fault.NAN_DENSITY))
-            state, fault = self._judge(self._after_departure(state, accepted), position, fault, sweep)
+            state, fault = self._judge(self._after_dispersal(state, accepted), position, fault, sweep)
             state = state._replace(
                 position=jnp.where(accepted, position, state.position),
                 acceptance=state.acceptance + jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))) / self.steps,

@@ -2,7 +2,6 @@
 
 from typing import Self
 
-from ..._build.graph import is_tabulated
 from ..._build.tables.rows import pattern_of
 from ..._run.store import Choices
 from ..method import Request
@@ -40,7 +39,11 @@ class SweepBySize(PathMethod):
             nodes = [
                 node for node, space in zip(layout.models, layout.graph.spaces, strict=True) if space.states == states
             ]
-            if states <= ffbs_states or states > _FFBS_STATES_WITH_A_PATTERN or not all(map(is_tabulated, nodes)):
+            if (
+                states <= ffbs_states
+                or states > _FFBS_STATES_WITH_A_PATTERN
+                or not all(node._is_tabulated for node in nodes)
+            ):
                 return states <= ffbs_states
             return states <= _FFBS_STATES_IN_A_TABLE or bool(pattern_of(nodes, layout.timeline.forced is not None))
 

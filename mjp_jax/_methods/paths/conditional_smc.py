@@ -67,10 +67,16 @@ def filter_particles(request: Request) -> int | None:
 
 
 class ConditionalSMC(PathMethod):
-    """Conditional SMC on the whole network, with particles simulated between observations and no virtual jumps.
+    """Conditional SMC on the whole network (Andrieu, Doucet and Holenstein 2010). For counts.
 
-    For counts. `guided` steers them toward the next exact observation and, in `sample` and `fit`, toward all the
-    evidence if a trial shows that this pays.
+    Particles are simulated between observations, with no virtual jumps.
+
+    Args:
+        particles: how many, at least 2.
+        guided: steers them toward the next exact observation and toward all the evidence, if that pays.
+
+    Examples:
+        >>> method = mjp.ConditionalSMC(particles=128)
     """
 
     particles: int = eqx.field(static=True, default=64)

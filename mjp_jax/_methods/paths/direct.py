@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._arrays import is_traced
+from ..._backend.compiling import jit
 from ..._backend.devices import Blocks, lanes_per_block
 from ..._backend.platform import whole_blocks
 from ..._build.bind import bind
@@ -27,10 +28,12 @@ from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._errors import ImpossibleEvidenceError
-from ..._run.compiled import Capacities, Carry, CompiledChains, Record
+from ..._run.compiled import Capacities, CompiledChains, Record
+from ..._run.growth import round_up, with_margin
+from ..._run.options import DEFAULT_MEMORY_LIMIT
 from ..._run.store import Choices, Snapshot
 from ..._tasks import capacity as sizing
-from ..._tasks.sampler import Sampler
+from ..._tasks.sampler import Carry, TaskSampler
 from ..._tasks.task import Task
 from ..method import Request
 from .conditional_smc import ConditionalSMC
@@ -43,11 +46,17 @@ _DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
 _KERNEL_SET_UP = 1.02  # of which a second is compilation; a kernel may be built anew at every step
 _FILTER_OVER_SWEEP = 4  # in time; under JumpCounts the other choice is ConditionalSMC
 _BRIEF_STEPS = 48  # a default run of such walks is over sooner than it is compiled
-_make_bridges = eqx.filter_jit(make_bridges)
+_make_bridges = jit(make_bridges)
 
 
 class Direct(PathMethod):
-    """Independent exact draws, with no warm-up. For finite models whose hidden nodes have few enough joint states."""
+    """Independent exact draws, with no warm-up (Hobolth and Stone 2009, over many intervals).
+
+    For finite models whose hidden nodes have few enough joint states.
+
+    Examples:
+        >>> method = mjp.Direct()
+    """
 
     def _obstacle(self, request: Request) -> str | None:
         if obstacle := obstacle_to_joint(request.layout, MOST_JOINT_STATES):
@@ -85,7 +94,7 @@ class Direct(PathMethod):
     def _update(self, request: Request) -> Update:
         return self._prepared(request).update
 
-    def _sampler(self, request: Request, task: Task) -> Sampler:
+    def _sampler(self, request: Request, task: Task) -> TaskSampler:
         return _DirectSampler(task, self._prepared(request))
 
 
@@ -95,7 +104,7 @@ def _refusal(request: Request, reason: str) -> str:
     return f"Direct cannot be used: {reason}; {advice}leave method out"
 
 
-class _Draw(Update):
+class IndependentPaths(Update):
     problem: Problem
     source: Walk | Bridges
     most_steps: np.ndarray  # that any subject's walk can take
@@ -124,12 +133,12 @@ class _Draw(Update):
         return "Direct()"
 
     def pieces(self, layout: Layout, batch: np.ndarray) -> int:
-        return sizing.round_up(int(self.most_steps)) if isinstance(self.source, Walk) else 0
+        return round_up(int(self.most_steps)) if isinstance(self.source, Walk) else 0
 
 
 @dataclasses.dataclass(frozen=True)
 class _Prepared:
-    update: _Draw
+    update: IndependentPaths
     jumps: np.ndarray  # guesses by subject
     steps: np.ndarray
 
@@ -156,7 +165,7 @@ def _has_tied_cycle(layout: Layout) -> bool:
 
 
 def _memory_limit(request: Request) -> float:
-    return sizing.DEFAULT_MEMORY_LIMIT if request.task is None else request.task.settings.memory_limit
+    return DEFAULT_MEMORY_LIMIT if request.task is None else request.task.settings.memory_limit
 
 
 def _draws(request: Request) -> int:
@@ -183,7 +192,9 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     def dense(jumps: np.ndarray) -> tuple[_Prepared, Array]:
         batches = (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches
         bridges, rows = _make_bridges(problem, make_plan(layout, batches)), layout.rows_by_subject(joint=True)
-        return _Prepared(_Draw(problem, bridges, np.zeros((), np.int32)), jumps + forced, rows), bridges.fault
+        return _Prepared(
+            IndependentPaths(problem, bridges, np.zeros((), np.int32)), jumps + forced, rows
+        ), bridges.fault
 
     if is_traced(problem):
         if most_seconds < math.inf or joint_space(layout).states > MOST_DENSE_STATES:
@@ -205,7 +216,7 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
     stages, events = routes.stages, routes.stages.by_subject(routes.chain.mean_events)
     usual = stages.by_subject(np.ones(len(stages))) + events + 8 * np.sqrt(events) + 10
     most = stages.by_subject(solved.series.events + 1)
-    update = _Draw(problem, solved.walk(), np.array(most.max(), np.int32))
+    update = IndependentPaths(problem, solved.walk(), np.array(most.max(), np.int32))
     return _Prepared(update, jumps + forced, np.minimum(usual, most))
 
 
@@ -217,7 +228,7 @@ class _DirectKernel(PathKernel):
     ) -> tuple[Carry, list[Status], Record]:
         if not self.summaries_only:
             return carry, *super().sweep(carry, chains, iteration, capacities)[1:]
-        assert isinstance(self.update, _Draw) and isinstance(self.update.source, Walk)
+        assert isinstance(self.update, IndependentPaths) and isinstance(self.update.source, Walk)
         walk = self.update.source
         trails = [
             walk.draw(turn.lanes.branch(0), turn.capacity.pieces) for turn in self.turns(chains, iteration, capacities)
@@ -226,7 +237,7 @@ class _DirectKernel(PathKernel):
         return carry, [Status.of(pieces=trail.steps) for trail in trails], record
 
 
-class _DirectSampler(Sampler):
+class _DirectSampler(TaskSampler):
     independent = True
 
     def __init__(self, task: Task, prepared: _Prepared) -> None:
@@ -247,8 +258,8 @@ class _DirectSampler(Sampler):
         summaries_only = walks and not wants_paths and len(problem.ruler.ticks) == 1
         capacities = tuple(
             Capacity(
-                1 if summaries_only else settings.capacity or sizing.with_margin(prepared.jumps[batch].max()),
-                sizing.round_up(whole_blocks(int(prepared.steps[batch].max()) + 1)),
+                1 if summaries_only else settings.capacity or with_margin(prepared.jumps[batch].max()),
+                round_up(whole_blocks(int(prepared.steps[batch].max()) + 1)),
             )
             for batch in task.batches
         )
@@ -261,4 +272,7 @@ class _DirectSampler(Sampler):
             problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, brief=brief
         )
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
-        return CompiledChains(kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault)
+        self.chains = CompiledChains(
+            kernel, Carry(task.blank_paths(blocks)), blocks, capacities, check_memory, self.on_fault
+        )
+        return self.chains

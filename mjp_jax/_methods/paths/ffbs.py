@@ -14,13 +14,19 @@ _VIRTUAL_JUMPS_PER_OBSERVATION = 0.5
 
 
 class FFBS(SkeletonMethod):
-    """Forward filtering, backward sampling. For finite nodes; a step costs at most the number of states, squared."""
+    """Forward filtering, backward sampling of the skeleton (Rao and Teh 2013).
+
+    For finite nodes. A step costs at most the number of states, squared.
+
+    Examples:
+        >>> method = mjp.FFBS()
+    """
 
     def _skeleton_sampler(self) -> SkeletonSampler:
         return ffbs
 
-    def _hasty_sampler(self) -> SkeletonSampler:
-        return functools.partial(ffbs, hasty=True)
+    def _optimistic_sampler(self) -> SkeletonSampler:
+        return functools.partial(ffbs, optimistic=True)
 
     def _columns(self, states: int, width: int) -> int:
         return states if states < LEAST_STATES else row_width(states)

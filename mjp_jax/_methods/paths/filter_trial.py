@@ -23,13 +23,13 @@ from ..._engines.filter.proposal import Proposal
 from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
-from ..._spec.models import ReactionNetwork
-from ..._tasks import capacity as sizing
+from ..._mcmc.modes import Point
+from ..._run.growth import grow, until_it_fits, with_margin
 from ..._tasks.starts import lanes_for, resized
 from ..._tasks.task import Task
 from ..method import Request
 from ..target import Target
-from .outlines import Landscape, Peak, first_outline, settle
+from .outlines import ApproximatePosterior, first_outline, settle
 
 LOOKING_AHEAD = ", looking ahead"
 TRIAL_PARTICLES = 32
@@ -49,7 +49,7 @@ class Trial(NamedTuple):
     ahead: LookAhead | None
     imbalance: np.ndarray  # [batch, summed and at its worst]
     renewal: np.ndarray  # by gap and by subject: the share of sweeps that gave it a new path
-    peak: Peak | None = None  # in `fit`, the approximate one, at which the trial ran
+    peak: Point | None = None  # in `fit`, the approximate one, at which the trial ran
 
     @property
     def particles(self) -> float:
@@ -84,7 +84,7 @@ def is_pinned(layout: Layout) -> bool:
 
 
 def _can_look_ahead(layout: Layout) -> bool:
-    reactions = [np.shape(node.changes)[0] for node in layout.models if isinstance(node, ReactionNetwork)]
+    reactions = [len(changes) for node in layout.models if (changes := node._changes) is not None]
     is_small = layout.nodes * layout.width <= _MOST_COUNTS and sum(reactions) <= _MOST_REACTIONS
     return len(reactions) == layout.nodes and is_small and not is_pinned(layout)
 
@@ -93,15 +93,18 @@ def _best_way(task: Task, target: Target | None) -> Trial:
     outline = first_outline(task)
     if target is None:
         return _compare(task, task.search_problem, settle(task.search_problem, outline))
-    landscape, start = Landscape(target.programs(functools.partial(bind, joint=True))[0]), np.asarray(target.start)
-    at_init = landscape.settle(start, outline)
+    posterior, start = (
+        ApproximatePosterior(target.program(functools.partial(bind, joint=True))),
+        np.asarray(target.start),
+    )
+    at_init = posterior.settle(start, outline)
     # The chains will not stay at init, where the filter may do far worse.
-    if len(start) <= _MOST_PARAMETERS and (climbed := landscape.climb(start, at_init.outline)) is not None:
-        peak, outline = climbed
-        trial = _compare(task, landscape.problem(peak.position, outline), landscape.settle(peak.position, outline))
+    if len(start) <= _MOST_PARAMETERS and (found := posterior.maximise(start, at_init.outline)) is not None:
+        peak, outline = found
+        trial = _compare(task, posterior.problem(peak.position, outline), posterior.settle(peak.position, outline))
         if trial.imbalance[:, 0].max() <= _NOISE * _plain_imbalance(task):
             return trial._replace(peak=peak)
-    return _compare(task, landscape.problem(start, outline), at_init)
+    return _compare(task, posterior.problem(start, outline), at_init)
 
 
 def _plain_imbalance(task: Task) -> float:
@@ -109,10 +112,10 @@ def _plain_imbalance(task: Task) -> float:
 
 
 def _compare(task: Task, problem: Problem, approximation: Approximation) -> Trial:
-    ahead, outline, height = approximation
+    ahead, outline, log_likelihood = approximation
     # A guide of zeros changes nothing, and spares a compilation.
     plain = Trial(None, None, *_measure(task, problem, jax.tree.map(np.zeros_like, ahead)))
-    if height == -np.inf:
+    if log_likelihood == -np.inf:
         return plain
     steered = Trial(outline, ahead, *_measure(task, problem, ahead))
     # Toward exact counts, the other guide takes most of the time, and without this one it needs pins.
@@ -129,6 +132,14 @@ def _sweep(
     return conditional_smc(problem, paths, lanes, stream, TRIAL_PARTICLES, proposal, capacity, limit, number == 0)
 
 
+def _attempt(
+    problem: Problem, ahead: LookAhead, paths: Paths, batch: np.ndarray, number: int, limit: Array, capacity: Capacity
+) -> tuple[tuple[Paths, Status, Mixing], Capacity]:
+    given = resized(paths, capacity.jumps), batch, np.array(number, np.int32), np.asarray(limit), capacity
+    result = jax.tree.map(np.asarray, jitted(_sweep, brief=True)(problem, ahead, *given))
+    return result, grow(capacity, result[1])
+
+
 def _measure(task: Task, problem: Problem, ahead: LookAhead) -> tuple[np.ndarray, np.ndarray]:
     imbalances, renewals = [], []
     for batch, pilot in zip(task.batches, task.pilots, strict=True):
@@ -138,21 +149,13 @@ def _measure(task: Task, problem: Problem, ahead: LookAhead) -> tuple[np.ndarray
             lambda leaf, chains=chains: leaf.take(range(chains), -1, mode="wrap").reshape(*leaf.shape[:-2], -1),
             pilot.paths,
         )
-        capacity, sweeps = Capacity(sizing.with_margin(2 * paths.jumps.max()), int(rows.max())), list[Mixing]()
-        while len(sweeps) < _BURN_IN + _SWEEPS:
-            given = (
-                resized(paths, capacity.jumps),
-                batch,
-                np.array(len(sweeps), np.int32),
-                np.asarray(task.jump_limit),
-            )
-            new, status, mixing = jax.tree.map(np.asarray, jitted(_sweep, brief=True)(problem, ahead, *given, capacity))
-            if status.overflows(capacity):
-                capacity = sizing.grow(capacity, int(status.jumps), 0)
-                continue
+        capacity, sweeps = Capacity(with_margin(2 * paths.jumps.max()), int(rows.max())), list[Mixing]()
+        for number in range(_BURN_IN + _SWEEPS):
+            attempt = functools.partial(_attempt, problem, ahead, paths, batch, number, task.jump_limit)
+            result, capacity = until_it_fits(attempt, capacity)
+            paths, status, mixing = result
             if status.fault:  # this way counts as never mixing; a run that meets the fault reports it
                 return np.full((len(task.batches), 2), np.inf), np.zeros(1)
-            paths = new
             sweeps.append(mixing)
         renewed, imbalance = (np.stack(parts) for parts in zip(*sweeps[_BURN_IN:], strict=True))
         imbalances.append(np.median(imbalance.reshape(_SWEEPS, 2, len(batch), -1), (0, 3)).max(1))

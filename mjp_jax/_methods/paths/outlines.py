@@ -7,18 +7,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..._backend.compiling import jitted
 from ..._build.tracing import Program
 from ..._engines.filter.linear_noise import Approximation, Outline, approximate
 from ..._engines.filter.look_ahead import stage_ends
 from ..._engines.problem.arrays import Problem
+from ..._mcmc.modes import Point, curvature, standardising
 from ..._tasks.task import Task
 
 _MOST_STAGES = 10
 _MOST_REFINEMENTS, _SETTLED = 40, 0.1  # in sds of a Poisson count
-_MOST_CLIMBS, _MOST_HALVINGS, _REFINEMENTS_A_CLIMB = 50, 6, 3
+_MOST_STEPS, _MOST_HALVINGS, _REFINEMENTS_A_STEP = 50, 6, 3
 _FIRST_SD, _LONGEST_STEP, _LEAST_RISE = 0.05, 0.5, 0.02
 
 
@@ -82,22 +83,15 @@ def settle(problem: Problem, outline: Outline) -> Approximation:
     return _settled(lambda outline: jitted(approximate, brief=True)(problem, outline), outline)
 
 
-class Peak(NamedTuple):
-    position: Float[np.ndarray, " size"]
-    root: Float[np.ndarray, "size size"]  # of the covariance
-
-
 def _approximate_at(target: Program, position: Array, outline: Outline) -> tuple[Problem, Approximation]:
     """With the log posterior in place of the log likelihood."""
     problem, log_prior = target(position)
     found = approximate(problem, outline)
-    height = found.log_likelihood + log_prior
-    return problem, found._replace(
-        log_likelihood=jnp.where((problem.fault == 0) & (height < jnp.inf), height, -jnp.inf)
-    )
+    value = found.log_likelihood + log_prior
+    return problem, found._replace(log_likelihood=jnp.where((problem.fault == 0) & (value < jnp.inf), value, -jnp.inf))
 
 
-class Landscape(NamedTuple):
+class ApproximatePosterior(NamedTuple):
     """The approximate log posterior. It is cheap, and has no noise, so its peak is found where a filter's is not."""
 
     target: Program  # position -> (problem, log prior)
@@ -111,44 +105,26 @@ class Landscape(NamedTuple):
     def problem(self, position: np.ndarray, outline: Outline) -> Problem:
         return self._at(position, outline)[0]
 
-    def climb(self, position: np.ndarray, outline: Outline) -> tuple[Peak, Outline] | None:
-        """Newton's method, with differences over about one sd, in turn with better outlines. None if it fails."""
+    def maximise(self, position: np.ndarray, outline: Outline) -> tuple[Point, Outline] | None:
+        """Newton's method, in turn with better outlines. None if it fails."""
         root = _FIRST_SD * np.eye(len(position))
 
-        def height(step: np.ndarray) -> float:
-            return float(self._at(position + step, outline)[1].log_likelihood)
+        def values(positions: np.ndarray) -> np.ndarray:
+            return np.array([self._at(each, outline)[1].log_likelihood for each in positions], float)
 
-        for _ in range(_MOST_CLIMBS):
-            outline = self.settle(position, outline, _REFINEMENTS_A_CLIMB).outline
-            here = height(0 * position)
-            if (shape := _differences(height, here, root)) is None:
+        for _ in range(_MOST_STEPS):
+            outline = self.settle(position, outline, _REFINEMENTS_A_STEP).outline
+            (here,) = values(position[None])
+            slopes, matrix = curvature(values, Point(position, here, root))
+            if not np.isfinite(matrix).all():
                 return None
-            slope, curvature = shape
-            curvatures, axes = np.linalg.eigh(curvature)
-            # Where it is flat or curves upward, the sd only doubles.
-            scaled = axes / np.sqrt(np.maximum(np.abs(curvatures), 1 / 4))
-            root, pull = root @ scaled, slope @ scaled
-            step = root @ pull
+            change, is_settled = standardising(matrix)
+            root = root @ change
+            step = root @ (slopes @ change)
             step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-            shorter = (step / 2**halving for halving in range(_MOST_HALVINGS))
-            better = next((each for each in shorter if height(each) > here + _LEAST_RISE), None)
-            if better is not None:
-                position = position + better
-            elif (np.abs(np.log(np.maximum(curvatures, 1e-9))) < 1).all():
-                return Peak(position, root), outline
+            nearer = (position + step / 2**halving for halving in range(_MOST_HALVINGS))
+            better = next((each for each in nearer if values(each[None])[0] > here + _LEAST_RISE), None)
+            if better is None and is_settled:
+                return Point(position, here, root), outline
+            position = position if better is None else better
         return None
-
-
-def _differences(
-    height: Callable[[np.ndarray], float], here: float, root: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The slope and curvature along the root's columns."""
-    steps = root.T / 2
-    up, down = (np.array([height(sign * step) for step in steps]) for sign in (1, -1))
-    if not np.isfinite([here, *up, *down]).all():
-        return None
-    curvature = np.diag(2 * here - up - down)
-    for a, b in itertools.combinations(range(len(steps)), 2):
-        both = height(steps[a] + steps[b]) + height(-steps[a] - steps[b])
-        curvature[a, b] = curvature[b, a] = (2 * here - both - curvature[a, a] - curvature[b, b]) / 2
-    return (up - down, 4 * curvature) if np.isfinite(curvature).all() else None

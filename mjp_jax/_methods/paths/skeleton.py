@@ -61,7 +61,7 @@ class SkeletonMethod(PathMethod):
     @abc.abstractmethod
     def _skeleton_sampler(self) -> SkeletonSampler: ...
 
-    def _hasty_sampler(self) -> SkeletonSampler | None:
+    def _optimistic_sampler(self) -> SkeletonSampler | None:
         return None
 
     @abc.abstractmethod
@@ -92,7 +92,7 @@ class ParticleMethod(SkeletonMethod):
 class GibbsSweep(Update):
     methods: tuple[tuple[int, SkeletonMethod], ...] = eqx.field(static=True)  # by the number of states
     random_order: bool = eqx.field(static=True)
-    in_haste: bool = eqx.field(static=True, default=False)
+    is_optimistic: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(request: Request, method_for: Callable[[int], SkeletonMethod]) -> "GibbsSweep":
@@ -106,13 +106,13 @@ class GibbsSweep(Update):
     def lanes_apart(self) -> bool:
         return not self.random_order
 
-    def hasty(self) -> "GibbsSweep | None":
-        offered = any(method._hasty_sampler() for _, method in self.methods)
-        return dataclasses.replace(self, in_haste=True) if offered else None
+    def optimistic(self) -> "GibbsSweep | None":
+        offered = any(method._optimistic_sampler() for _, method in self.methods)
+        return dataclasses.replace(self, is_optimistic=True) if offered else None
 
     def observed_part(self, problem: Problem, paths: Paths, turn: Turn) -> tuple[Paths, Status]:
         samplers = {
-            states: (self.in_haste and method._hasty_sampler()) or method._skeleton_sampler()
+            states: (self.is_optimistic and method._optimistic_sampler()) or method._skeleton_sampler()
             for states, method in self.methods
         }
         order = turn.shared if self.random_order else None

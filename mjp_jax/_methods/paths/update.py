@@ -20,12 +20,13 @@ from ..._engines.problem.arrays import Lanes, Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._results.posterior import Posterior
-from ..._run.compiled import Capacities, Carry, CompiledChains, Kernel, Record
+from ..._run.compiled import Capacities, CompiledChains, Record
+from ..._run.runner import Run
 from ..._run.store import Choices, Snapshot
 from ..._spec.virtual import Homogeneous, VirtualJumps
 from ..._tasks.convergence import warn
 from ..._tasks.recording import Recorder
-from ..._tasks.sampler import Sampler
+from ..._tasks.sampler import Carry, KernelOfPaths, TaskSampler
 from ..._tasks.starts import lanes_for
 from ..._tasks.task import Task
 from ..method import Method, Request
@@ -62,7 +63,7 @@ class Update(eqx.Module):
         """Whether it never reads the stream that all lanes share."""
         return False
 
-    def hasty(self) -> "Update | None":
+    def optimistic(self) -> "Update | None":
         """One that compiles sooner, and gives the same draws or else, rarely, a fault."""
         return None
 
@@ -107,11 +108,11 @@ class PathMethod(Method):
     @abc.abstractmethod
     def _update(self, request: Request) -> Update: ...
 
-    def _sampler(self, request: Request, task: Task) -> Sampler:
+    def _sampler(self, request: Request, task: Task) -> TaskSampler:
         return _PathSampler(request, task, self._update(request))
 
 
-class PathKernel(Kernel):
+class PathKernel(KernelOfPaths):
     problem: Problem
     update: Update
     recorder: Recorder
@@ -138,7 +139,7 @@ class PathKernel(Kernel):
         return self.recorder(self.problem, carry.paths)
 
 
-class _PathSampler(Sampler):
+class _PathSampler(TaskSampler):
     def __init__(self, request: Request, task: Task, update: Update) -> None:
         super().__init__(task)
         self._request, self._update, self.remedy = request, update, update.remedy()
@@ -170,13 +171,14 @@ class _PathSampler(Sampler):
         width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
         kernel = PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
-        reserve = None
-        if (hasty := update.hasty()) is not None:
-            kernel, reserve = dataclasses.replace(kernel, update=hasty), kernel
-        return CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault, reserve)
+        fallback = None
+        if (optimistic := update.optimistic()) is not None:
+            kernel, fallback = dataclasses.replace(kernel, update=optimistic), kernel
+        self.chains = CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault, fallback)
+        return self.chains
 
-    def warn(self, posterior: Posterior, carry: Carry) -> None:
-        super().warn(posterior, carry)
+    def warn(self, posterior: Posterior, run: Run) -> None:
+        super().warn(posterior, run)
         least = min(1 / (self.task.settings.warmup + self.task.settings.draws), 0.01) / self.task.layout.duration
         if any(
             isinstance(each, Homogeneous) and np.asarray(each.theta) < least for each in self._request.virtual_by_node()

@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._arguments import find_name, number
 from ..._files.tables.dates import DAYS_IN
 from ..._files.tables.labels import find_label
 from ..._files.visits import indicator_names
-from .definition import PERIOD, find_name, items, number
+from .definition import PERIOD
 from .points import Points
 from .scheme import Scheme
 
@@ -65,8 +66,8 @@ class Covariates:
         self._scales = np.where([len(np.unique(column)) == 2 for column in used.T], np.ptp(used, 0), spreads)
         self.centres = self.values(references, "--reference")
 
-    def _read_periods(self, text: str, points: Points) -> None:
-        cuts = {read_time(each, "--periods", self.date_unit): each for each in items(text)}
+    def _read_periods(self, given: Sequence[str], points: Points) -> None:
+        cuts = {read_time(each, "--periods", self.date_unit): each for each in given}
         self.cuts, names = np.array(sorted(cuts)), [cuts[cut] for cut in sorted(cuts)]
         between = [f"{start} to {end}" for start, end in itertools.pairwise(names)]
         self.periods = [f"before {names[0]}", *between, f"from {names[-1]}"] if names else []
@@ -84,9 +85,9 @@ class Covariates:
         groups, left_out = [], []
         for name, own in columns.items():
             given: dict[str, list[list[int]]] = {"--effect": [], "--equal-effects": []}
-            for option, target, text in options.effects():
+            for option, target, pairs in options.effects():
                 if find_name(target, columns) == name:
-                    given[option].append(scheme.find_transitions(text, option))
+                    given[option].append(scheme.find_transitions(pairs, option))
             chosen, shared = given.values()
             if any(len(group) < 2 for group in shared):
                 raise ValueError(f"--equal-effects needs two or more transitions, as in {name}=1:2,2:3")

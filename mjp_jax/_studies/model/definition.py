@@ -1,117 +1,124 @@
-"""What defines a study, as the command's text. Python's lists, pairs and dicts are turned into that text."""
+"""What defines a study, as typed data. The command's text and Python's lists, pairs and dicts both become this."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from ..._files.tables.header import folded
+from ..._arguments import Listed, by_name, find_name, is_many, listed, number, pieces, repeated
 from ..._files.tables.labels import label
-
-Listed = Hashable | Iterable  # "1:2,2:3", ["1:2", "2:3"] or [(1, 2), (2, 3)]
-Repeated = str | Mapping | Iterable | None  # "sex=1:2", several of those, or {"sex": "1:2"}
+from ..._priors import Prior, read_priors
+from ..._run.fingerprint import digest
 
 PERIOD = "period"  # what --effect and --prior call the periods
 
+States = tuple[str, ...]
+Pair = tuple[str, str]
+Pairs = tuple[Pair, ...]
 
-def _is_many(value: object) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)
-
-
-def listed(value: Listed) -> str:
-    if not isinstance(value, Iterable) or isinstance(value, str):
-        return "" if value is None else str(value)
-    return ",".join(":".join(map(str, item)) if _is_many(item) else str(item) for item in value)
-
-
-def repeated(value: Repeated) -> list[str]:
-    if isinstance(value, Mapping):
-        return [f"{listed([name])}={listed(own)}" for name, own in value.items()]
-    return list(map(listed, value)) if value is not None and _is_many(value) else [str(value)] * bool(value)
+_MOST_PHASES = 8
+_COLUMNS = ("subject", "time", "state", "weights", "kind", "verified", "marker")
+_FLAGS = ("exact_times", "misclassify_first")
+_LISTED = ("transitions", "time_unit", "factors", "periods", "exact_entry", "all_entries", "misclassify")
 
 
-def items(text: str) -> list[str]:
-    return [label(item) for item in text.split(",") if item.strip()]
+def _pairs(given: Listed, option: str) -> Pairs:
+    pairs = [tuple(map(label, item if is_many(item) else str(item).split(":"))) for item in pieces(given)]
+    for pair in pairs:
+        if len(pair) != 2 or not all(pair) or pair[0] == pair[1]:
+            raise ValueError(f"{option} has {':'.join(pair)!r}; write pairs of different states, such as 1:2,2:3")
+    return tuple(dict.fromkeys((first, second) for first, second in pairs))
 
 
-def assignments(given: list[str], option: str, example: str) -> list[tuple[str, str]]:
-    """Each NAME=VALUE as a pair."""
-    pairs = [(name.strip(), value.strip()) for name, _, value in (item.partition("=") for item in given)]
-    if bad := [item for item, pair in zip(given, pairs, strict=True) if not all(pair)]:
-        raise ValueError(f"{option} has {bad[0]!r}; write it as in {option} {example}")
-    return pairs
+def _count(state: object, given: object) -> int:
+    if str(given) not in map(str, range(1, _MOST_PHASES + 1)):
+        raise ValueError(f"--phases gives state {str(state)!r} {str(given)!r} phases; give 1 to {_MOST_PHASES}")
+    return int(str(given))
 
 
-def number(text: object, option: str, *, least: float = -math.inf, may_be_infinite: bool = False) -> float:
-    try:
-        value = float(str(text))
-    except ValueError:
-        value = math.nan
-    if not (value >= least and (may_be_infinite or math.isfinite(value))):
-        bound = f" of at least {least:g}" if least > -math.inf else ""
-        raise ValueError(f"{option} has {text!r}; give a number{bound}")
-    return value
-
-
-def find_name(name: str, names: Iterable[str]) -> str | None:
-    """As columns are found: exactly, or else in any case and spacing."""
-    names = list(names)
-    return name if name in names else next((each for each in names if folded(each) == folded(name)), None)
+def _groups(given: Any) -> list[Listed]:
+    """Pairs that stand side by side are one group."""
+    groups = list(given) if is_many(given) else [given] * bool(given)
+    is_one = all(is_many(group) and not any(is_many(each) or ":" in str(each) for each in group) for group in groups)
+    return [groups] if groups and is_one else groups
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """Each field is the flag of that name. Saved studies hold these, so a new field needs a default."""
+class Definition:
+    """Each field is the option of that name. Saved studies hold these, so a new field needs a default."""
 
     subject: str
     time: str
     state: str | None
-    transitions: str
+    transitions: Pairs
     time_unit: str = "years"
-    covariates: list[str] = dataclasses.field(default_factory=list)
-    factors: str = ""
-    effect: list[str] = dataclasses.field(default_factory=list)
-    equal_effects: list[str] = dataclasses.field(default_factory=list)
-    equal_rates: list[str] = dataclasses.field(default_factory=list)
-    fixed_rate: list[str] = dataclasses.field(default_factory=list)
-    reference: list[str] = dataclasses.field(default_factory=list)
-    periods: str = ""
-    phases: list[str] = dataclasses.field(default_factory=list)
-    prior: list[str] = dataclasses.field(default_factory=list)
+    covariates: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    effect: tuple[tuple[str, Pairs], ...] = ()
+    equal_effects: tuple[tuple[str, Pairs], ...] = ()
+    equal_rates: tuple[Pairs, ...] = ()
+    fixed_rate: tuple[tuple[Pair, float], ...] = ()
+    reference: tuple[tuple[str, str], ...] = ()
+    periods: tuple[str, ...] = ()  # times or dates, as they are to be shown
+    phases: tuple[tuple[str, int], ...] = ()
+    prior: tuple[Prior, ...] = ()
     weights: str | None = None
-    exact_entry: str = ""
-    all_entries: str = ""
+    exact_entry: States = ()
+    all_entries: States = ()
     exact_times: bool = False
     kind: str | None = None
-    misclassify: str = ""
+    misclassify: Pairs = ()
     misclassify_first: bool = False
     verified: str | None = None
-    state_set: list[str] = dataclasses.field(default_factory=list)
+    state_set: tuple[tuple[str, States], ...] = ()
     marker: str | None = None
-    seen_set: list[str] = dataclasses.field(default_factory=list)
+    seen_set: tuple[tuple[str, States], ...] = ()
 
     @staticmethod
-    def of(given: Mapping[str, Any]) -> "Options":
-        """From the arguments of the command or of `fit_study`, which may include others."""
-        readers: dict[Any, Callable] = {str: listed, list[str]: repeated, bool: bool}
-        found: dict[str, Any] = {
-            field.name: readers.get(field.type, lambda name: name)(given[field.name])
-            for field in dataclasses.fields(Options)
-        }
-        names = () if given["covariates"] is None else given["covariates"]
-        names = [name.strip() for name in names.split(",")] if isinstance(names, str) else map(str, names)
-        found["covariates"] = [name for name in names if name]
-        groups = found["equal_rates"]
-        if groups and all(map(_is_many, given["equal_rates"])) and not any(":" in group for group in groups):
-            found["equal_rates"] = [listed(given["equal_rates"])]  # pairs, and so one group
-        return Options(**found)
+    def of(given: Mapping[str, Any]) -> "Definition":
+        """From the arguments of the command or of `fit_study`, which may include others, or from a saved study."""
+        get, transitions = given.get, _pairs(given["transitions"], "--transitions")
+        known = {state for pair in transitions for state in pair}
 
-    def effects(self) -> list[tuple[str, str, str]]:
+        def states(value: Listed) -> States:
+            return tuple(map(label, pieces(value, known)))
+
+        def keyed(name: str, example: str, **how: bool) -> list[tuple[Any, Any]]:
+            return by_name(get(name), "--" + name.replace("_", "-"), example, **how)
+
+        names = get("covariates")
+        found: dict[str, Any] = {name: get(name) for name in _COLUMNS} | {name: bool(get(name)) for name in _FLAGS}
+        found |= {name: states(get(name)) for name in ("exact_entry", "all_entries", "periods")}
+        for name in ("effect", "equal_effects"):
+            option = "--" + name.replace("_", "-")
+            found[name] = tuple((str(key), _pairs(own, option)) for key, own in keyed(name, "sex=1:2,2:3"))
+        for name in ("state_set", "seen_set"):
+            found[name] = tuple((label(code), states(own)) for code, own in keyed(name, "99=1,2,3"))
+        return Definition(
+            transitions=transitions,
+            time_unit=str(get("time_unit", "years")),
+            covariates=tuple(filter(None, map(str, pieces(names) if names is None or not is_many(names) else names))),
+            factors=tuple(map(str, pieces(get("factors")))),
+            equal_rates=tuple(_pairs(group, "--equal-rates") for group in _groups(get("equal_rates"))),
+            fixed_rate=tuple(
+                (pair, number(rate, "--fixed-rate", least=0))
+                for name, rate in keyed("fixed_rate", "1:2=0.1", with_commas=False)
+                for pair in _pairs([name], "--fixed-rate")
+            ),
+            reference=tuple((str(name), str(value)) for name, value in keyed("reference", "arm=placebo")),
+            phases=tuple(
+                (label(name), _count(name, count)) for name, count in keyed("phases", "1=2", with_commas=False)
+            ),
+            prior=read_priors(get("prior")),
+            misclassify=_pairs(get("misclassify"), "--misclassify"),
+            **found,
+        )
+
+    def effects(self) -> list[tuple[str, str, Pairs]]:
         """The flag, the covariate and the transitions of each --effect and --equal-effects."""
         return [
             (option, name, transitions)
             for option, given in (("--effect", self.effect), ("--equal-effects", self.equal_effects))
-            for name, transitions in assignments(given, option, "sex=1:2,2:3")
+            for name, transitions in given
         ]
 
     def covariate_names(self) -> list[str]:
@@ -129,7 +136,7 @@ class Options:
         return [name for name in names if name] + self.covariate_names()
 
     def factor_names(self) -> list[str]:
-        names = [name.strip() for name in self.factors.split(",") if name.strip()]
+        names = list(self.factors)
         if unknown := [name for name in names if not find_name(name, self.covariate_names())]:
             raise ValueError(f"--factors names {unknown[0]!r}, which is not a covariate; add it to --covariates")
         return names
@@ -137,9 +144,20 @@ class Options:
     def references(self) -> dict[str, str]:
         names = self.covariate_names()
         found: dict[str, str] = {}
-        for name, value in assignments(self.reference, "--reference", "arm=placebo"):
+        for name, value in self.reference:
             if (own := find_name(name, names)) is None:
                 raise ValueError(f"--reference names {name!r}, which is not a covariate; add it to --covariates")
             if found.setdefault(own, value) != value:
                 raise ValueError(f"--reference gives {name!r} two values; keep one")
         return found
+
+
+def identity(given: Mapping[str, Any]) -> str:
+    """Checkpoints know a study's options by their text. One that is not given has no part, so new ones can be added."""
+    definition = Definition.of(given)
+    texts: dict[str, Any] = {
+        name: (listed if name in _LISTED else repeated)(given.get(name)) for name in vars(definition)
+    }
+    texts |= {name: getattr(definition, name) for name in _FLAGS} | {"covariates": list(definition.covariates)}
+    texts["equal_rates"] = list(map(listed, _groups(given.get("equal_rates"))))
+    return digest(repr(sorted((name, own) for name, own in texts.items() if own and name not in _COLUMNS)))

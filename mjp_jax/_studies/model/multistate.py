@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._arguments import listed
 from ..._arrays import HostOrTraced, namespace
 from ..._files.visits import WEIGHT
-from ..._mcmc.priors import Parameter, Priors
+from ..._mcmc.packing import Packing
+from ..._priors import Parameter, Priors
 from .covariates import Covariates, shared_numbers
-from .definition import assignments, items, number
+from .definition import Pairs
 from .points import Points, read_points
 from .scheme import Scheme
 
@@ -85,6 +87,7 @@ class MultiState:
             self._shapes["initial"] = (len(self.starts) - 1,)
         if not self._shapes:
             raise ValueError("every rate is fixed, so there is nothing to learn; leave out a --fixed-rate")
+        self._packing = Packing.like([np.zeros(shape) for shape in self._shapes.values()])
         parameters = [each for block in self._blocks.values() for each in block]
         starts = [scheme.states[state] for state in self.starts]
         self.priors = Priors(parameters, starts, options.prior)
@@ -128,19 +131,19 @@ class MultiState:
         scheme, options = self.scheme, self.scheme.options
         origins, transition = scheme.state_of[scheme.moves[0]], scheme.moves[2]
 
-        def find(text: str, option: str) -> list[int]:
-            chosen = np.flatnonzero(np.isin(transition, scheme.find_transitions(text, option)))
+        def find(pairs: Pairs, option: str) -> list[int]:
+            chosen = np.flatnonzero(np.isin(transition, scheme.find_transitions(pairs, option)))
             if scheme.is_phased[origins[chosen]].any():
                 raise ValueError(
-                    f"{option} has {text!r}, but a state with --phases has no single rate; drop one of the two options"
+                    f"{option} has {listed(pairs)!r}, but a state with --phases has no single rate; drop one of the "
+                    "two options"
                 )
             return chosen.tolist()
 
-        groups = [find(text, "--equal-rates") for text in options.equal_rates]
+        groups = [find(pairs, "--equal-rates") for pairs in options.equal_rates]
         if any(len(group) < 2 for group in groups):
             raise ValueError("--equal-rates needs two or more transitions together, such as 2:3,3:4")
-        pairs = assignments([item for each in options.fixed_rate for item in items(each)], "--fixed-rate", "1:2=0.1")
-        fixed = [(find(name, "--fixed-rate")[0], number(value, "--fixed-rate", least=0)) for name, value in pairs]
+        fixed = [(find((pair,), "--fixed-rate")[0], value) for pair, value in options.fixed_rate]
         shares = np.where(transition < 0, 1, np.bincount(scheme.transitions[0])[origins])
         self.base_rates, group = self._crude_exits()[origins] / shares, shared_numbers(len(origins), groups)
         for own in groups:
@@ -198,17 +201,10 @@ class MultiState:
         return int(np.where(self.scheme.is_absorbing, -1, counts).argmax())
 
     def params(self, position: HostOrTraced) -> Params:
-        params, start = {}, 0
-        for name, shape in self._shapes.items():
-            end = start + int(np.prod(shape))
-            params[name], start = position[..., start:end].reshape(*position.shape[:-1], *shape), end
-        return params
+        return dict(zip(self._shapes, self._packing.unpack(position), strict=True))
 
     def position(self, params: Params) -> HostOrTraced:
-        xp = namespace(params)
-        parts = [xp.asarray(params[name]) for name in self._shapes]
-        shapes = zip(parts, self._shapes.values(), strict=True)
-        return xp.concatenate([part.reshape(*part.shape[: part.ndim - len(shape)], -1) for part, shape in shapes], -1)
+        return self._packing.pack([params[name] for name in self._shapes])
 
     def rates(self, params: Params) -> Float[HostOrTraced, "... move"]:
         """At the covariates' centres, in the first period."""

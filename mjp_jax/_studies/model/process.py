@@ -1,5 +1,7 @@
 """A study as the library's own model and evidence, for `fit`, `sample` and the likelihoods."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics.weights import safe_log
 from ..._spec.cohort import Cohort
 from ..._spec.evidence import Entered, Evidence, Exact, InSet, Marks, Noisy, ObservedPath, Setting
-from ..._spec.models import MJP
+from ..._spec.jumps import JumpTimes
+from ..._spec.models.finite import MJP
 from ..._spec.modulation import Piecewise
 from .multistate import MultiState, Params
-from .points import HELD, WATCHED
+from .points import HELD, WATCHED, unseen_moves
 
 
 class _Held(Evidence):
@@ -29,19 +32,34 @@ class _Held(Evidence):
         return [opening, self._marks(forced=self.jumps), self._marks(hold=-1)]
 
 
-def _refuse_what_it_cannot_hold(model: MultiState) -> None:
+class _Watched(JumpTimes):
+    """Between `since[k]` and `times[k]` no jump of these kinds happens, unless an `_EnteredWhileWatched` reports it."""
+
+    since: Float[np.ndarray, " rows"]
+
+    def __init__(self, times: np.ndarray, since: np.ndarray, of: np.ndarray, *, subjects: np.ndarray) -> None:
+        super().__init__(times, of, subjects=subjects)
+        self.since = since
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        opening = Marks(np.arange(len(self.since)), self.since, ends_watch=-setting.place)
+        return [opening, self._marks(ends_watch=setting.place)]
+
+
+class _EnteredWhileWatched(Entered):
+    """Whether or not the jump is of a kind that is watched."""
+
+    def marks(self, setting: Setting) -> list[Marks]:
+        jump, state = super().marks(setting)
+        return [dataclasses.replace(jump, reports=-1), state]
+
+
+def _needs_watches(model: MultiState) -> bool:
+    """Whether some moves go on unseen where others are known not to happen, or a held state is not known."""
     scheme, points = model.scheme, model.points
     is_known = (points.code >= 0) & (points.code < len(scheme.states)) & ~points.mistakable
-    is_whole_path = (points.way[~points.first] == HELD).all()
-    obstacles = {
-        "whole paths with a state that is not known": is_whole_path
-        and (~is_known & (points.first | points.jumps)).any(),
-        "--weights": (model.weights != 1).any(),
-        "--all-entries": (points.way == WATCHED).any(),
-        "--phases together with exact jumps": scheme.is_phased.any() and (points.way == HELD).any(),
-    }
-    if found := [name for name, applies in obstacles.items() if applies]:
-        raise ValueError(f"build cannot express {found[0]} as a model and its evidence; use the study's log_likelihood")
+    is_hidden = (points.way[~points.first] == HELD).all() and (~is_known & (points.first | points.jumps)).any()
+    return bool(is_hidden or (points.way == WATCHED).any() or (scheme.is_phased.any() and (points.way == HELD).any()))
 
 
 def _evidence(model: MultiState, params: Params) -> list[Evidence]:
@@ -60,10 +78,14 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
             return jax.scipy.stats.norm.logpdf(value, means[phase], sds[phase]) + unmeasured[phase]
 
         evidence += item(Noisy, ~np.isnan(points.marker), points.marker, log_density)
-    if scheme.options.exact_times and has_state.all():
+    watches, later, since = _needs_watches(model), np.diff(points.time, prepend=np.inf) > 0, np.roll(points.time, 1)
+    if scheme.options.exact_times and has_state.all() and not watches:
         return evidence + item(ObservedPath, has_state, code)
 
-    held = (points.way == HELD) & (np.diff(points.time, prepend=np.inf) > 0)
+    for way in (WATCHED, HELD) * watches:
+        barred = np.argwhere(scheme.links & ~unseen_moves(scheme)[way])
+        evidence += item(_Watched, (points.way == way) & later & ~points.first & bool(len(barred)), since, barred)
+    held, entry = (points.way == HELD) & later & (not watches), _EnteredWhileWatched if watches else Entered
     entered = points.jumps & ~held
     visited = has_state & (~points.first | model.estimates_start | np.roll(held, -1)) & ~entered
     is_set, stated = (code >= len(scheme.states)) | phased, scheme.stated[code]
@@ -71,10 +93,10 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
     noisy = seen & ("mistake" in params)
     evidence += [
         *item(InSet, visited & is_set & ~noisy, stated[:, scheme.state_of]),
-        *item(Entered, entered & ~is_set, code),
-        *item(Entered, entered & is_set, stated @ scheme.entrance),
+        *item(entry, entered & ~is_set, code),
+        *item(entry, entered & is_set, stated @ scheme.entrance),
         *item(Exact, visited & ~is_set & ~noisy, code),
-        *item(_Held, held, np.roll(points.time, 1), points.jumps[held]),
+        *item(_Held, held, since, points.jumps[held]),
     ]
     log_confusion = safe_log(jnp.asarray(model.label_probabilities(params))[scheme.state_of])
     return evidence + item(Noisy, noisy, code, lambda value, phase: log_confusion[phase, value])
@@ -82,7 +104,6 @@ def _evidence(model: MultiState, params: Params) -> list[Evidence]:
 
 def build(model: MultiState, params: Params) -> tuple[MJP, Cohort]:
     """The process is on the phases. Checkpoints of the first release are recognised by what this returns."""
-    _refuse_what_it_cannot_hold(model)
     scheme, covariates, modulation = model.scheme, model.covariates, None
     if covariates.names:
         points, _ = covariates.with_cuts(model.points)
@@ -91,9 +112,10 @@ def build(model: MultiState, params: Params) -> tuple[MJP, Cohort]:
         factors = model.between_phases(model.factors(params, design[steps]).T)
         modulation = Piecewise(points.time[steps], factors, subjects=model.subjects[points.subject[steps]])
     rates, evidence = model.between_phases(model.rates(params)), _evidence(model, params)
+    weights = model.weights if scheme.options.weights else None
     if model.estimates_start:
         initial = model.initial(params)[scheme.state_of] * scheme.entrance.any(0)
-        return MJP(rates, initial, modulation=modulation), Cohort(model.subjects, evidence)
+        return MJP(rates, initial, modulation=modulation), Cohort(model.subjects, evidence, weights=weights)
     first = scheme.stated[model.points.code[model.points.first]] @ scheme.entrance
     initial = first / first.sum(1, keepdims=True)
-    return MJP(rates, 0, modulation=modulation), Cohort(model.subjects, evidence, initial=initial)
+    return MJP(rates, 0, modulation=modulation), Cohort(model.subjects, evidence, initial=initial, weights=weights)

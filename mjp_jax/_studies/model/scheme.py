@@ -8,18 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Bool, Int
 
+from ..._arguments import Listed, pieces
 from ..._files.tables.labels import first_alike, in_natural_order, label
-from .definition import Options, assignments, items
-
-_MOST_PHASES = 8
-
-
-def _pairs(text: str, option: str) -> list[tuple[str, ...]]:
-    pairs = [tuple(map(label, item.split(":"))) for item in text.split(",") if item.strip()]
-    for pair in pairs:
-        if len(pair) != 2 or not all(pair) or pair[0] == pair[1]:
-            raise ValueError(f"{option} has {':'.join(pair)!r}; write pairs of different states, such as 1:2,2:3")
-    return list(dict.fromkeys(pairs))
+from .definition import Definition, Pairs
 
 
 def _numbers(states: list[str], labels: Iterable[str], option: str) -> list[int]:
@@ -28,15 +19,15 @@ def _numbers(states: list[str], labels: Iterable[str], option: str) -> list[int]
     return [states.index(each) for each in labels]
 
 
-def _phase_counts(given: list[str], states: list[str], origins: np.ndarray) -> Int[np.ndarray, " state"]:
+def _phase_counts(
+    given: Iterable[tuple[str, int]], states: list[str], origins: np.ndarray
+) -> Int[np.ndarray, " state"]:
     counts = np.ones(len(states), int)
-    for name, count in assignments([item for each in given for item in items(each)], "--phases", "1=2"):
-        (state,) = _numbers(states, [label(name)], "--phases")
-        if count not in map(str, range(1, _MOST_PHASES + 1)):
-            raise ValueError(f"--phases gives state {name!r} {count!r} phases; give 1 to {_MOST_PHASES}")
+    for name, count in given:
+        (state,) = _numbers(states, [name], "--phases")
         if state not in origins:
             raise ValueError(f"--phases names the state {name!r}, which is never left; name one that is")
-        counts[state] = int(count)
+        counts[state] = count
     return counts
 
 
@@ -58,35 +49,34 @@ class Scheme:
     sets: dict[str, list[int]]
     seen_sets: set[str]  # those of them that are sets of readings, and not of true states
     state_of: Int[np.ndarray, " phase"]
-    options: Options
+    options: Definition
 
     @staticmethod
-    def parse(options: Options) -> "Scheme":
-        pairs = _pairs(options.transitions, "--transitions")
-        if not pairs:
+    def parse(options: Definition) -> "Scheme":
+        if not (pairs := options.transitions):
             raise ValueError("--transitions is empty; list the possible jumps, such as 1:2,2:3")
         states = list(dict.fromkeys(state for pair in pairs for state in pair))
         states = in_natural_order(states) if all(state.lstrip("-").isdigit() for state in states) else states
 
-        def as_columns(pairs: list[tuple[str, ...]], option: str) -> np.ndarray:
+        def as_columns(pairs: Pairs, option: str) -> np.ndarray:
             return np.array([_numbers(states, pair, option) for pair in pairs], int).reshape(-1, 2).T
 
         sets: dict[str, list[int]] = {}
         given_in: dict[str, str] = {}
         for option, given in (("--state-set", options.state_set), ("--seen-set", options.seen_set)):
-            for text, _, members in (item.partition("=") for item in given):
-                code, own = label(text), _numbers(states, items(members), option)
+            for code, members in given:
+                own = _numbers(states, members, option)
                 if code in states or not code or not own:
                     raise ValueError(
                         f"{option} needs a code that is not a state, and the states that it stands for, as in 99=1,2,3"
                     )
                 if set(sets.setdefault(code, own)) != set(own) or given_in.setdefault(code, option) != option:
-                    raise ValueError(f"{option} gives the code {text!r} two meanings; keep one")
+                    raise ValueError(f"{option} gives the code {code!r} two meanings; keep one")
         seen_sets = {code for code, option in given_in.items() if option == "--seen-set"}
         transitions = as_columns(pairs, "--transitions")
-        mistakes = as_columns(_pairs(options.misclassify, "--misclassify"), "--misclassify")
-        recorded = _numbers(states, items(options.all_entries), "--all-entries")
-        entries = sorted({*_numbers(states, items(options.exact_entry), "--exact-entry"), *recorded})
+        mistakes = as_columns(options.misclassify, "--misclassify")
+        recorded = _numbers(states, options.all_entries, "--all-entries")
+        entries = sorted({*_numbers(states, options.exact_entry, "--exact-entry"), *recorded})
         state_of = np.repeat(np.arange(len(states)), _phase_counts(options.phases, states, transitions[0]))
         scheme = Scheme(states, transitions, mistakes, entries, recorded, sets, seen_sets, state_of, options)
         scheme._check()
@@ -186,14 +176,17 @@ class Scheme:
     def name(self, pair: np.ndarray) -> str:
         return f"{self.states[pair[0]]}:{self.states[pair[1]]}"
 
-    def find_states(self, text: str, option: str) -> list[int]:
-        return _numbers(self.states, items(text), option)
+    def find_states(self, given: Listed, option: str) -> list[int]:
+        return _numbers(self.states, list(map(label, pieces(given, self.states))), option)
 
-    def find_transitions(self, text: str, option: str) -> list[int]:
-        names, wanted = list(map(self.name, self.transitions.T)), list(map(":".join, _pairs(text, option)))
-        if unknown := [each for each in wanted or [text] if each not in names]:
-            raise ValueError(f"{option} names {unknown[0]!r}, which is not in --transitions; name some of {names}")
-        return [names.index(each) for each in wanted]
+    def find_transitions(self, pairs: Pairs, option: str) -> list[int]:
+        known = self.options.transitions
+        if not pairs or (unknown := [each for each in pairs if each not in known]):
+            named = ":".join(unknown[0]) if pairs else ""
+            raise ValueError(
+                f"{option} names {named!r}, which is not in --transitions; name some of {list(map(':'.join, known))}"
+            )
+        return [known.index(each) for each in pairs]
 
     @functools.cached_property
     def stated(self) -> Bool[np.ndarray, "code state"]:

@@ -21,7 +21,7 @@ def as_dataset(quantities: Quantities) -> xr.Dataset:
 def _log_likelihoods(study: Study, positions: np.ndarray) -> xr.Dataset:
     """Given each first row's state, with a term for each subject that a weight stands for."""
     model, flat = study.model, positions.reshape(-1, positions.shape[-1])
-    values = study.density.from_terms(flat, study.timeline.by_subject)
+    values = study.density.evaluate(flat, lambda _, terms: study.steps.by_subject(terms))
     if model.estimates_start:
         values -= model.weights * model.first_label_log_probabilities(model.params(flat))
     copies, labels = model.copies.astype(int), model.subjects

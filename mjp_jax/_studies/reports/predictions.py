@@ -3,15 +3,15 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._arguments import Listed, Repeated, by_name, items, listed, number, repeated
 from ..._files.tables.labels import find_label, label
-from ..._numerics.generators import Matrices, exponential, exponential_and_integral, generator, limit
+from ..._numerics.generators import Matrices, generator, limit, transition_matrices, transitions_and_times
 from ..model.covariates import read_time
-from ..model.definition import Listed, Repeated, assignments, items, listed, number, repeated
 from ..model.multistate import MultiState
 from ..model.scheme import closure
 from ..model.steps import StudySteps
@@ -40,9 +40,7 @@ class Scenario:
     @staticmethod
     def read(model: MultiState, covariates: Repeated, start: object) -> "Scenario":
         own = model.covariates
-        if not isinstance(covariates, Mapping):
-            given = [item for each in repeated(covariates) for item in each.split(",")]
-            covariates = dict(assignments(given, "--predict-at", "sex=1,age=50"))
+        covariates = dict(by_name(covariates, "--predict-at", "sex=1,age=50", with_commas=False))
         usual = 0.0 if own.date_unit is None else float(model.t_min.min())
         return Scenario(
             dict(covariates),
@@ -91,7 +89,7 @@ def _follow(
     for stretch in stretches:
         matrices, length = generator(stretch.rates * links), stretch.end - stretch.begin
         if length < math.inf:
-            step, time = exponential_and_integral(matrices - discount * identity, length)
+            step, time = transitions_and_times(stretch.rates * links, length, discount)
         elif discount:
             step, time = 0 * matrices, np.linalg.inv(discount * identity - matrices) * closure(links)
         else:
@@ -174,7 +172,7 @@ def curves(
     """The law of the state at these times after the start."""
     law, found = model.scheme.entrance[state, None].astype(float), {}
     for stretch in scenario.stretches(model, positions, times):
-        law = law @ exponential(generator(stretch.rates) * (stretch.end - stretch.begin))
+        law = law @ transition_matrices(stretch.rates * (stretch.end - stretch.begin))
         found[stretch.end] = law[..., 0, :] @ model.scheme.membership
     return np.array([found[time] for time in times])
 
@@ -190,9 +188,9 @@ def subject_laws(
 ) -> Float[np.ndarray, "... state time"]:
     """Given all the subject's rows, at any times from the first. The last covariates hold on."""
     points, places = model.rows.take(model.rows.subject == subject).inserted(np.zeros(len(times), int), times)
-    timeline = StudySteps(model, points, np.ones(1))
-    slots, flat = timeline.slot[places[-len(times) :]], positions.reshape(-1, positions.shape[-1])
-    laws = np.concatenate([chunk[..., slots] for chunk in smooth(model, timeline, flat)])
+    steps = StudySteps(model, points, np.ones(1), by_point=True)
+    slots, flat = steps.slot[places[-len(times) :]], positions.reshape(-1, positions.shape[-1])
+    laws = np.concatenate([chunk[..., slots] for chunk in smooth(model, steps, flat)])
     return laws.reshape(*positions.shape[:-1], *laws.shape[1:])
 
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..._numerics import forward
 from ..model.feasibility import possible_phases
-from ..model.likelihood import Step, law_before, make_tables
+from ..model.likelihood import make_tables
 from ..model.multistate import MultiState
 from ..model.points import Points
-from ..model.steps import CONTINUES, Slots, StudySteps
+from ..model.steps import StudySteps
 
 _ELEMENTS_AT_ONCE = 2**18
 _MOST_DRAWS, _LEAST_DRAWS, _WORK = 500, 100, 2e7
@@ -23,28 +24,21 @@ def some_draws(positions: Float[np.ndarray, "... size"], count: int = _MOST_DRAW
     return flat[np.linspace(0, len(flat) - 1, min(count, len(flat))).astype(int)]
 
 
-def affordable_draws(positions: Float[np.ndarray, "... size"], timeline: StudySteps) -> Positions:
+def affordable_draws(positions: Float[np.ndarray, "... size"], steps: StudySteps) -> Positions:
     """Each draw gives exact probabilities, so that few are enough for a mean."""
-    return some_draws(positions, int(np.clip(_WORK / timeline.arrays.slots.possible.size, _LEAST_DRAWS, _MOST_DRAWS)))
+    return some_draws(
+        positions, int(np.clip(_WORK / steps.work / len(steps.arrays.possible), _LEAST_DRAWS, _MOST_DRAWS))
+    )
 
 
-def smooth(
-    model: MultiState, timeline: StudySteps, positions: Positions
-) -> Iterator[Float[np.ndarray, "d state slot"]]:
+def smooth(model: MultiState, steps: StudySteps, positions: Positions) -> Iterator[Float[np.ndarray, "d state slot"]]:
     """For some draws at a time."""
-    arrays, (depth, phases, _) = timeline.arrays, timeline.arrays.slots.possible.shape
-    levels = [Slots._make(None if field is None else field[level] for field in arrays.slots) for level in range(depth)]
-    at_once = max(1, _ELEMENTS_AT_ONCE * min(depth, 16) // (arrays.slots.possible.size * phases))
+    slots = steps.arrays.segments.slots
+    at_once = max(1, _ELEMENTS_AT_ONCE * min(len(slots.start), 16) // (steps.work * model.scheme.links.size))
     for start in range(0, len(positions), at_once):
-        tables = make_tables(model, model.params(positions[start : start + at_once]), arrays)
-        steps = [Step.of(tables, slots) for slots in levels]
-        laws: list[np.ndarray] = []
-        for step, slots in zip(steps, levels, strict=True):
-            laws.append(step.forward(law_before(tables, slots, laws[-1] if laws else 0.0))[0])
-        rest = np.ones_like(laws[-1])
-        for level in range(depth - 1, 0, -1):
-            rest = np.where(levels[level].start == CONTINUES, steps[level].backward(rest), 1)
-            laws[level - 1] = laws[level - 1] * rest
+        laws, _ = forward.smoothed(
+            make_tables(model, model.params(positions[start : start + at_once]), steps.arrays), slots
+        )
         by_state = model.scheme.membership.T.astype(float) @ np.concatenate(laws, -1)
         yield by_state / by_state.sum(-2, keepdims=True)
 
@@ -55,8 +49,8 @@ def mean_probabilities(model: MultiState, points: Points, positions: np.ndarray)
     doubtful = np.isin(points.subject, points.subject[probabilities.sum(1) > 1])
     if doubtful.any():
         own = points.take(doubtful)
-        timeline = StudySteps(model, own, np.ones(own.subject[-1] + 1))
-        draws = affordable_draws(positions, timeline)
-        total = sum(chunk.sum(0) for chunk in smooth(model, timeline, draws))
-        probabilities[doubtful] = np.transpose(total)[timeline.slot] / len(draws)
+        steps = StudySteps(model, own, np.ones(own.subject[-1] + 1), by_point=True)
+        draws = affordable_draws(positions, steps)
+        total = sum(chunk.sum(0) for chunk in smooth(model, steps, draws))
+        probabilities[doubtful] = np.transpose(total)[steps.slot] / len(draws)
     return probabilities

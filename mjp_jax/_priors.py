@@ -1,4 +1,4 @@
-"""Independent priors on a study's parameters: weak ones by default, or the user's, by the names in the summary."""
+"""Independent priors for a command's parameters: weak ones by default, or the user's, by the names in the summary."""
 
 import math
 import re
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._files.tables.header import folded
-from .._studies.model.definition import number
+from ._arguments import Repeated, number, repeated
+from ._files.tables.header import folded
 
 _Z = 1.959963984540054  # the normal quantile of 97.5%
 _FAMILIES = {"log": ("lognormal", "gamma"), "logit": ("beta",), "identity": ("normal",)}
@@ -35,10 +35,34 @@ def _matches(pattern: str, name: str) -> bool:
     return any(whole.fullmatch(folded(each)) for each in (name, re.sub(r"=[^\]]*\]$", "]", name)))
 
 
-def _parse(item: str) -> tuple[str, str, list[float]]:
-    if not (found := re.fullmatch(r"\s*(.+?)\s*=\s*(\w+)\s*\((.*)\)\s*", item)):
-        raise ValueError(f"--prior has {item!r}; write it as in --prior 'rate[1:2]=between(0.05,0.5)'")
-    return found[1], found[2].lower(), [number(each, f"--prior for {found[1]}") for each in found[3].split(",")]
+class Prior(NamedTuple):
+    name: str
+    family: str
+    arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.family}({','.join(f'{each:.15g}' for each in self.arguments)})"
+
+
+def _read(item: object) -> Prior:
+    if isinstance(item, list | tuple) and len(item) == len(Prior._fields):
+        return Prior(item[0], item[1], tuple(item[2]))
+    if not (found := re.fullmatch(r"\s*(.+?)\s*=\s*(?:(\w+)\s*\((.*)\)|([^=(),]+,[^=(),]+))\s*", str(item))):
+        raise ValueError(
+            f"--prior cannot take {item!r}; give a name and a law, as in 'rate[1:2]=between(0.05,0.5)', or a name, a "
+            "median and the sd of the logarithm, as in k=0.5,1"
+        )
+    arguments = tuple(number(each, f"--prior for {found[1]}") for each in (found[4] or found[3]).split(","))
+    if found[2]:
+        return Prior(found[1], found[2].lower(), arguments)
+    if min(arguments) <= 0:
+        raise ValueError(f"--prior cannot take {item!r}; give a positive median and sd, as in k=0.5,1")
+    return Prior(found[1], "lognormal", (math.log(arguments[0]), arguments[1]))
+
+
+def read_priors(given: Repeated) -> tuple[Prior, ...]:
+    """The one grammar: NAME=LAW(NUMBERS), or NAME=MEDIAN,SD for a log-normal."""
+    return tuple(map(_read, given if isinstance(given, list | tuple) else repeated(given)))
 
 
 def _log_gamma_moments(shape: float) -> tuple[float, float]:
@@ -50,21 +74,24 @@ def _log_gamma_moments(shape: float) -> tuple[float, float]:
 class Priors:
     """Of the parameters, and then of the log odds of the initial probabilities against the first."""
 
-    def __init__(self, parameters: list[Parameter], starts: Sequence[str], given: list[str]) -> None:
+    def __init__(self, parameters: list[Parameter], starts: Sequence[str], given: Sequence[Prior]) -> None:
         self._parameters, self._starts = parameters, starts
         self._shares = np.ones(len(starts))
         self._others: dict[int, tuple[str, float, float]] = {}  # the priors that are not normal
         self._moments = np.array([(each.mean, each.sd) for each in parameters]).reshape(-1, 2)
         self.given = given
         set_by: dict[int, tuple[int, tuple]] = {}
-        for name, family, arguments in map(_parse, given):
+        for name, family, arguments in given:
             if folded(name) == folded("initial_probability") and len(starts) > 1:
                 self._set_shares(family, arguments)
                 continue
-            places = [i for i, each in enumerate(parameters) if any(_matches(name, own) for own in each.names)]
+            places = [i for i, each in enumerate(parameters) if name in each.names]  # where only case tells two apart
+            places = places or [
+                i for i, each in enumerate(parameters) if any(_matches(name, own) for own in each.names)
+            ]
             if not places:
                 known = [each.names[0] for each in parameters] + ["initial_probability"] * (len(starts) > 1)
-                raise ValueError(f"--prior names {name!r}, which is not a free parameter; name one of {known}")
+                raise ValueError(f"--prior names {name!r}, which is not estimated; name one of {known}")
             detail = name.count("[") - name.count("*") + name.count("=")
             for place in places:
                 earlier, law = set_by.get(place, (-2, ()))
@@ -75,7 +102,7 @@ class Priors:
         for place, (_, law) in set_by.items():
             self._set(place, *law)
 
-    def _set_shares(self, family: str, arguments: list[float]) -> None:
+    def _set_shares(self, family: str, arguments: tuple[float, ...]) -> None:
         if family != "dirichlet" or len(arguments) != len(self._starts) or min(arguments) <= 0:
             raise ValueError(
                 f"--prior for initial_probability must be dirichlet(...), with a positive number for each of the "
@@ -83,7 +110,7 @@ class Priors:
             )
         self._shares = np.array(arguments)
 
-    def _set(self, place: int, family: str, arguments: list[float]) -> None:
+    def _set(self, place: int, family: str, arguments: tuple[float, ...]) -> None:
         names, link, offset, scale, *_ = self._parameters[place]
         if family not in (allowed := ("between", *_FAMILIES[link])) or len(arguments) != 2:
             raise ValueError(f"--prior for {names[0]} must be one of {', '.join(allowed)}, with two numbers")
@@ -105,6 +132,17 @@ class Priors:
         else:
             mean, sd = first, second
         self._moments[place] = (mean - offset) / scale, sd / scale
+
+    @property
+    def sds(self) -> Float[np.ndarray, " parameter"]:
+        return self._moments[:, 1]
+
+    def describe(self, place: int) -> str:
+        """Of a positive parameter whose logarithm is its element of a position."""
+        name, (mean, sd) = self._parameters[place].names[0], self._moments[place]
+        if place in self._others:
+            return "{} ~ {}({:g}, {:g})".format(name, *self._others[place])
+        return f"log {name} ~ Normal(log {math.exp(mean):g}, sd {sd:g})"
 
     def moments(self) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "size size"]]:
         """The mean and the covariance of a position."""
