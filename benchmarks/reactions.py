@@ -29,7 +29,7 @@ GENE_RATES = np.array([0.1, 0.7, 0.35, 0.2, 0.1, 0.9, 0.3, 0.1])
 
 def bootstrap_filter(options):
     problem = lotka_volterra(LV_RATES, read_counts(options.folder))
-    one = jax.jit(lambda key: mjp.particle_log_likelihood(key, *problem, 30.0, particles=PARTICLES))
+    one = jax.jit(lambda key: mjp.particle_log_likelihood(key, *problem, 30.0, particles=PARTICLES, guided=False))
     batch, seconds = jax.jit(lambda key: jax.vmap(one)(jax.random.split(key, BATCH))), []
     for key in jax.random.split(KEY, 10):
         alone, together = (timed(lambda run=run, key=key: run(key).block_until_ready())[1] for run in (one, batch))

@@ -10,6 +10,7 @@ with _heeding_interrupts():  # importing takes a second or two, in which a Ctrl-
     from ._api.path_sampler import path_sampler
     from ._api.sample import sample
     from ._api.simulate import simulate, try_simulate
+    from ._backend.cache import keep_compiled_code
     from ._errors import ConvergenceWarning, ImpossibleEvidenceError
     from ._files.ctbn.reading import read_network, read_trajectories
     from ._files.ctbn.writing import write_network, write_trajectories
@@ -32,7 +33,7 @@ with _heeding_interrupts():  # importing takes a second or two, in which a Ctrl-
     from ._spec.evidence import Entered, Events, Exact, InSet, Noisy, ObservedPath
     from ._spec.jumps import JumpCounts, JumpTimes
     from ._spec.models.counts import InitialLaw, PoissonCounts, ReactionNetwork
-    from ._spec.models.finite import MJP
+    from ._spec.models.finite import MJP, BySubject
     from ._spec.models.network import CTBN
     from ._spec.modulation import Piecewise, Smooth
     from ._spec.path import Path
@@ -50,6 +51,7 @@ __all__ = [
     "PGAS",
     "PMMH",
     "SMC",
+    "BySubject",
     "Cohort",
     "ConditionalSMC",
     "ConvergenceWarning",
@@ -83,6 +85,7 @@ __all__ = [
     "fit",
     "fit_study",
     "gamma_update",
+    "keep_compiled_code",
     "learn_ctbn",
     "load",
     "load_study",

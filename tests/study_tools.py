@@ -49,9 +49,8 @@ def log_likelihood(study, position):
     """By the steps that the compiled code takes too, but in NumPy, since compiling would be most of a test's time."""
     model, arrays = study.model, study.steps.arrays
     params, segments = model.params(position), arrays.segments
-    if segments.blocks:
-        return float(study.density.raw_values(position[None])[0] - study.model.priors.log_density(position))
-    _, logs = forward.filtered(make_tables(model, params, arrays), segments.slots)
+    tables, slots = make_tables(model, params, arrays), segments.slots
+    logs = forward.filtered(tables, slots)[1] + tables.likelihoods.log_factors[slots.likelihood]
     exits = model.rate_matrices(params, arrays.design).sum(-1)
     held = 0 if arrays.time_held is None else (arrays.time_held * exits).sum()
     return (segments.weights * np.where(segments.weights > 0, logs, 0)).sum() - held

@@ -8,9 +8,9 @@ from jaxtyping import PRNGKeyArray
 from .._backend.compiling import jit_arrays
 from .._backend.rng import Stream
 from .._build.bind import bind
+from .._build.exits import exit_scales
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
-from .._build.tables.rates import exit_scales
 from .._engines.filter.gillespie import FASTEST_RATE_PER_TICK
 from .._methods import choose
 from .._methods.method import Method, Request, describe_choice

@@ -1,5 +1,6 @@
 """Parameters and paths from their joint posterior."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 
@@ -15,6 +16,9 @@ from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._tasks.sampler import run_task
 from .._tasks.task import Settings, Task
 from .checks import check_request, identify, root_stream
+from .sizes import DefaultSizes
+
+_SIZES = DefaultSizes(chains=(8, 8), draws=(200, 1000), most_work=1e8, work=3e7)
 
 
 def fit(
@@ -27,8 +31,8 @@ def fit(
     spread: PyTree = SPREAD,
     starts: PyTree = None,
     t_min: Times = 0.0,
-    chains: int = 8,
-    draws: int = 1000,
+    chains: int | None = None,
+    draws: int | None = None,
     warmup: int = 500,
     at: Times | tuple[Times, Times] | None = None,
     method: Method | None = None,
@@ -55,7 +59,8 @@ def fit(
         log_prior: a JAX function from parameters to their log prior density.
         method: `MarginalNUTS()`, `ZhangRao()`, `PMMH()`, or a path method, which alternates with NUTS given the
             path; chosen from the model if left out.
-        chains, draws, warmup, at, virtual, paths_every, statistic: as for `sample`.
+        chains, draws: by default 8 chains of 1,000, with fewer draws if the paths are very long.
+        warmup, at, virtual, paths_every, statistic: as for `sample`.
         capacity, memory_limit, checkpoint, progress, cores: as for `sample`.
 
     Examples:
@@ -65,16 +70,16 @@ def fit(
         >>> post.params.shape
         (8, 1000)
     """
-    settings = Settings.of(locals())
+    settings = Settings.of(locals() | _SIZES.usual(chains, draws))
     try:
         stream = root_stream(key)
         target = Target(build, log_prior, init, (t_min, t_max), settings.chains, spread, starts)
-        task = Task(stream, target.layout, settings)
+        task = Task(stream, target.layout, _SIZES.by_work(settings, target.layout, chains, draws))
         request = Request(task.layout, virtual, task=task, target=target)
         check_request(method, request)
         return run_task(
             task,
-            lambda choices: choose.parameter_method(method, request, choices)._sampler(request, task),
+            lambda choices: choose.sampler(method, dataclasses.replace(request, choices=choices)),
             lambda: identify("fit", method, request) | target.fingerprint(),
         )
     except ImpossibleEvidenceError as error:

@@ -23,7 +23,9 @@ from .._engines.scoring import density, statistics
 from .._engines.scoring.statistics import Statistics
 from .._engines.status import Fault, decode, flag, makes_no_model
 from .._methods.paths.conditional_smc import filter_obstacle
-from .._numerics.forward import weighted_sum
+from .._methods.paths.filter_trial import can_look_ahead
+from .._methods.paths.outlines import guide
+from .._numerics.forward import weighted
 from .._spec.cohort import WEIGHTS_NEED_SUMS, Cohort
 from .._spec.evidence import AnyEvidence
 from .._spec.models.counts import fixed_changes
@@ -44,7 +46,7 @@ _FILTER_JUMP_LIMIT = 2**22
 
 def unless_faulty(layout: Layout, value: Array, fault: Array) -> Array:
     """Raises if it can. Under a trace, parameters out of range have no density; any other fault has no answer."""
-    fault = jnp.maximum(fault, flag(~(value < jnp.inf), Fault.NAN_DENSITY))
+    fault = jnp.maximum(fault, flag(~(value < jnp.inf).all(), Fault.NAN_DENSITY))
     if not is_traced(fault):
         raise_on_fault(layout, int(fault))
     # As a factor, the NaN reaches the gradient too.
@@ -115,7 +117,7 @@ def log_density(model: Model, path: AnyPath, evidence: AnyEvidence = None) -> Fl
         layout = _path_layout(model, evidence, path, "log_density")
     ambiguous, rows = ambiguity(layout, path, "log_density"), int(layout.rows_by_subject().max())
     values, fault = _log_density(bind(layout), to_core(layout, path), _end(layout, path), rows)
-    value = weighted_sum(values, layout.subjects.weights)
+    value = weighted(values, layout.subjects.weights).sum()
     return unless_faulty(layout, jnp.where(ambiguous, jnp.nan, value) if is_traced(ambiguous) else value, fault)
 
 
@@ -216,14 +218,14 @@ def gamma_update(
 
 @jit
 def _filter(
-    problem: Problem, stream: Stream, batches: tuple, particles: int, guided: bool
+    problem: Problem, stream: Stream, batches: tuple, particles: int, proposal: Proposal
 ) -> tuple[Array, Array, Array]:
     filters = [
         Filter(
             problem,
             lanes_for(stream, batch, jnp.zeros(1, jnp.int32)),
             particles,
-            Proposal(guided),
+            proposal,
             jnp.int32(_FILTER_JUMP_LIMIT),
         )
         for batch in batches
@@ -255,7 +257,7 @@ def particle_log_likelihood(
         key: a JAX random key.
         model, evidence, t_max, t_min: as for `sample`.
         particles: how many.
-        guided: steers counts toward exact observations.
+        guided: steers counts toward exact observations, and toward all the evidence to come.
 
     Examples:
         >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
@@ -267,8 +269,9 @@ def particle_log_likelihood(
     if layout.subjects.is_weighted:
         raise ValueError(WEIGHTS_NEED_SUMS.format("the particle filter"))
     problem = bind(layout, joint=True)
+    proposal = Proposal(guided, guide(problem) if guided and can_look_ahead(layout) else None, patient=True)
     value, fault, death = _filter(
-        problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), guided
+        problem, root_stream(key), batch_subjects(layout), whole_number(particles, "particles", 1), proposal
     )
     value = unless_faulty(layout, value, fault)
     if not is_traced(death) and (entry := decode(int(death))[1]):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import HostOrTraced, Times, is_traced
+from .._arrays import HostOrTraced, Times, is_traced, namespace
 from .._backend.compiling import jit
-from .._build.bind import bind
+from .._build.bind import bind_for_sums
 from .._build.faults import raise_on_fault
 from .._build.joint.messages import Messages, OutOfReach
 from .._build.joint.plan import make_plan
-from .._build.joint.routes import MOST_JOINT_STATES, Routes
+from .._build.joint.routes import MOST_JOINT_STATES, Routes, plain_first
 from .._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from .._build.layout import Layout, make_layout
 from .._build.timeline import BREAK, Rows
@@ -23,6 +23,7 @@ from .._engines.joint.process import Plan
 from .._engines.problem.arrays import Problem
 from .._engines.status import Fault, decode
 from .._numerics import forward
+from .._numerics.sizes import padded_to
 from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
 from .._spec.models.network import Model
@@ -35,7 +36,7 @@ _NO_PROBABILITIES = "there are no exact state probabilities: {}; use sample, and
 
 
 def _bound(layout: Layout, refusal: str) -> Problem:
-    problem = None if (obstacle := obstacle_to_joint(layout, MOST_JOINT_STATES)) else bind(layout, joint=True)
+    problem = None if (obstacle := obstacle_to_joint(layout, MOST_JOINT_STATES)) else bind_for_sums(layout)
     if is_traced(problem) and (obstacle := obstacle_to_joint(layout, MOST_DENSE_STATES)):
         obstacle += ", which is too many under jit, grad or vmap"
     if problem is None or obstacle:
@@ -55,8 +56,8 @@ def _solve(
 
 
 def marginal_log_likelihood(
-    model: Model, evidence: AnyEvidence, t_max: Times, *, t_min: Times = 0.0
-) -> Float[Array, ""]:
+    model: Model, evidence: AnyEvidence, t_max: Times, *, t_min: Times = 0.0, by_subject: bool = False
+) -> Float[Array, "*subjects"]:
     """The log likelihood of the evidence under a finite model, with the paths summed out exactly.
 
     It takes a `Cohort`. A CTBN is taken as one process on the joint states of its hidden nodes; up to 1,024 of them, it
@@ -64,29 +65,35 @@ def marginal_log_likelihood(
     joint states, where that cannot be told from an underflow, it is an error.
 
     Args:
-        model, evidence, t_max, t_min: as for `sample`.
+        model, evidence, t_max, t_min: as for `sample`. The ends of the interval may be traced.
+        by_subject: gives each subject's term, times their weight, in the order of the cohort's labels.
 
     Examples:
         >>> model = mjp.MJP([[0, 1.0], [2.0, 0]], 0)
         >>> print(f"{mjp.marginal_log_likelihood(model, mjp.Exact([1.0], [1]), 1.0):.4f}")
         -1.1497
     """
-    layout = make_layout(model, evidence, t_min, t_max)
-    problem = _bound(layout, _NO_LIKELIHOOD)
+    layout = make_layout(model, evidence, t_min, t_max, may_trace_ends=True)
+    problem, subjects = _bound(layout, _NO_LIKELIHOOD), layout.subjects
+
+    def weighted(values: HostOrTraced) -> Array:
+        return forward.weighted(values[: len(subjects)], subjects.weights)
+
     if joint_space(layout).states <= MOST_DENSE_STATES:
-        value, fault = _marginal(problem, make_plan(layout))
+        plan = make_plan(layout.unpadded() if is_traced(problem) else layout, by_subject=by_subject)
+        value, fault = _marginal(problem, plan) if is_traced(problem, plan) else plain_first(_marginal, problem, plan)
         if is_traced(fault) or decode(int(fault))[0] != Fault.UNDERFLOW:
-            return unless_faulty(layout, value, jnp.maximum(fault, problem.fault))
+            return unless_faulty(layout, weighted(value) if by_subject else value, jnp.maximum(fault, problem.fault))
     messages = _solve(layout, problem, _NO_LIKELIHOOD, None)
     assert isinstance(messages, Messages)
-    return forward.weighted_sum(messages.log_likelihoods, layout.subjects.weights)
+    return weighted(messages.log_likelihoods) if by_subject else weighted(messages.log_likelihoods).sum()
 
 
 @jit
-def _smoothed(problem: Problem, plan: Plan) -> tuple[Float[Array, "rows states subjects"], Array]:
+def _smoothed(problem: Problem, plan: Plan, guarded: bool) -> tuple[Float[Array, "rows states subjects"], Array]:
     """At the start, and after each row."""
     model, (rows,) = marginal.HiddenMarkov.of(problem, plan), plan.batches
-    tables = model.guarded(plan, model.chances(plan))
+    tables = (model.guarded if guarded else model.plain)(plan, model.chances(plan))
     probabilities, laws = forward.smoothed(tables, rows.steps)
     first = forward.at_start(tables, rows.steps, probabilities[0])
     return jnp.concatenate([first[None], probabilities]), jnp.maximum(filter_fault(problem, rows, laws), problem.fault)
@@ -128,9 +135,11 @@ def state_probabilities(
     row = np.searchsorted(keys, subject + 1j * tick, "right") - 1
 
     def dense() -> tuple[Array, Array]:
-        by_row, fault = _smoothed(problem, make_plan(layout, (np.arange(len(first), dtype=np.int32),)))
-        chosen = by_row[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject]
-        return jnp.where(fault > 0, jnp.nan, chosen), fault
+        plan = make_plan(layout, (padded_to(np.arange(len(first), dtype=np.int32), layout.work_size(len(first))),))
+        by_row, fault = _smoothed(problem, plan, True) if is_traced(problem) else plain_first(_smoothed, problem, plan)
+        xp = namespace(by_row)
+        chosen = xp.asarray(by_row)[np.minimum(row + 1 - first[subject], len(by_row) - 1), :, subject]
+        return xp.where(fault > 0, np.nan, chosen), fault
 
     joint: HostOrTraced = dense()[0] if is_traced(problem) else _solve(layout, problem, _NO_PROBABILITIES, dense)
     if isinstance(joint, Messages):

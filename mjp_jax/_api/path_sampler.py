@@ -25,7 +25,8 @@ from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.paths.conditional_smc import filter_gaps
 from .._methods.paths.update import Turn, Update
-from .._run.growth import round_up, until_it_fits, with_margin
+from .._numerics.sizes import round_up
+from .._run.growth import until_it_fits, with_margin
 from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
 from .._spec.models.network import Model

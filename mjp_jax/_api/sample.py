@@ -1,5 +1,6 @@
 """Posterior paths at known rates."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 
@@ -16,6 +17,9 @@ from .._spec.models.network import Model
 from .._tasks.sampler import run_task
 from .._tasks.task import Settings, Task
 from .checks import check_request, check_resolution, identify, root_stream
+from .sizes import DefaultSizes
+
+_SIZES = DefaultSizes(chains=(32, 256), draws=(100, 1000), most_work=2e9, work=3e8)
 
 
 def sample(
@@ -25,8 +29,8 @@ def sample(
     t_max: Times,
     *,
     t_min: Times = 0.0,
-    chains: int = 256,
-    draws: int = 1000,
+    chains: int | None = None,
+    draws: int | None = None,
     warmup: int = 100,
     at: Times | tuple[Times, Times] | None = None,
     method: Method | None = None,
@@ -48,8 +52,8 @@ def sample(
         evidence: one item, a list of them, or None; for a CTBN, a dict of those by node; or a `Cohort`.
         t_max: the end of the interval; in a cohort, also one for each subject.
         t_min: its start, likewise.
-        chains: how many run side by side.
-        draws: how many each chain keeps.
+        chains: how many run side by side; by default 256, and fewer if the paths are very long.
+        draws: how many each chain keeps; by default 1,000, and fewer if the paths are very long.
         warmup: the sweeps before the first draw.
         at: where states are recorded; by default, 11 evenly spaced times. In a cohort, also one row of times for
             each subject, or a pair (subjects, times).
@@ -75,13 +79,15 @@ def sample(
         array([[1., 0.],
                [0., 1.]])
     """
-    settings = Settings.of(locals())
-    task = Task(root_stream(key), make_layout(model, evidence, t_min, t_max), settings)
+    settings = Settings.of(locals() | _SIZES.usual(chains, draws))
+    layout = make_layout(model, evidence, t_min, t_max)
+    settings = _SIZES.by_work(settings, layout, chains, draws)
+    task = Task(root_stream(key), layout, settings, pads_subjects=True)
     request = Request(task.layout, virtual, order, task)
     check_resolution(task.layout)
     check_request(method, request)
     return run_task(
         task,
-        lambda choices: choose.path_method(method, request, choices)._sampler(request, task),
+        lambda choices: choose.sampler(method, dataclasses.replace(request, choices=choices)),
         lambda: identify("sample", method, request) | {"order": order},
     )

@@ -1,6 +1,7 @@
 """The one owner of compiling: nothing else calls JAX's `jit`, or chooses the compiler's options."""
 
 import contextlib
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, cast
@@ -18,8 +19,10 @@ jit_arrays = jax.jit
 _QUICKLY = ("xla_cpu_use_fusion_emitters", False)
 # XLA hands sums to a library, which is several times slower over a short axis.
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "")
+# Halves that again, for code that is about four times slower.
+_UNOPTIMISED = ("xla_backend_optimization_level", 0)
 
-Option = tuple[str, bool | str]
+Option = tuple[str, int | str]
 
 
 @functools.cache
@@ -30,15 +33,23 @@ def _is_known(option: Option) -> bool:
     return False
 
 
-def _options(*wanted: Option) -> dict[str, bool | str] | None:
+def _options(*wanted: Option) -> dict[str, int | str] | None:
     """Those that this version of XLA has, on a CPU."""
     return dict(filter(_is_known, wanted)) or None
 
 
+class Effort(enum.Enum):
+    """How much to spend on optimising. Code that runs for less time than compiling it takes is worth little."""
+
+    FULL = ()
+    LITTLE = (_QUICKLY,)
+    LEAST = (_QUICKLY, _UNOPTIMISED)
+
+
 @functools.cache
-def jitted(function: Callable, *, brief: bool) -> Callable:
-    """For calls outside any trace. `brief` is for code that runs for less time than compiling it takes."""
-    return cast(Callable, eqx.filter_jit)(function, compiler_options=_options(_QUICKLY) if brief else None)
+def jitted(function: Callable, *, effort: Effort) -> Callable:
+    """For calls outside any trace."""
+    return cast(Callable, eqx.filter_jit)(function, compiler_options=_options(*effort.value))
 
 
 def for_threads(function: Callable, *arguments: PyTree) -> Callable:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._spec.models.network import Model, as_network
 from .._spec.models.process import Process, Space
-from .._spec.modulation import Smooth
+from .._spec.modulation import Smooth, SubjectsRates
 from .tracing import example_state, example_time, result_shape
 
 
@@ -89,7 +89,8 @@ def _space(node: Process, parent_species: tuple[int, ...]) -> Space:
     else:
         shape = np.shape(rates)[len(parent_species) :]
     space, channels = node._space(shape, len(parent_species))
-    _check_modulation(node, channels)
+    if not isinstance(node.modulation, SubjectsRates):
+        _check_modulation(node, channels)
     return space
 
 

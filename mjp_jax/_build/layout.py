@@ -12,16 +12,19 @@ import numpy as np
 
 from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
 from .._engines.problem.arrays import Schedule, Timeline
+from .._numerics import sizes
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
 from .._spec.models.network import Model
 from .._spec.models.process import Process
 from .._spec.modulation import Piecewise, Smooth
+from .cohorts import for_subjects
+from .exits import exit_scales
 from .graph import Graph, blaming, read_graph
+from .intervals import Subjects
 from .kinds import NodeKinds
 from .schedule import make_schedule
-from .subjects import Collected, Subjects, collect, nodes_with_jump_evidence, read_kinds
-from .tables.rates import exit_scales
+from .subjects import Collected, PlacedMarks, collect, nodes_with_jump_evidence, read_kinds
 from .timeline import BREAK, CLOSING, FORCED, KNOWN, MARK, OPENING, Rows, make_timeline
 
 # Simulating a network as one process costs its nodes squared, so a larger one is left to the Gibbs sampler.
@@ -42,7 +45,8 @@ class Layout:
     marks: Rows
     breaks: Rows
     horizon: HostOrTraced  # by subject, in ticks: where the evidence ends
-    end: np.ndarray
+    end: HostOrTraced
+    is_padded: bool  # whether shapes are rounded up, which gains nothing inside a user's trace
 
     @property
     def nodes(self) -> int:
@@ -69,7 +73,7 @@ class Layout:
     def with_values(self, model: Model, evidence: AnyEvidence) -> "Layout":
         """For other rates and likelihoods at the same times. The timelines that are already made are kept."""
         other = copy.copy(self)
-        models = self.graph.models(model)
+        models = self.graph.models(for_subjects(model, self.subjects))
         vars(other).update(models=models, evidence=collect(self.graph, models, self.subjects, evidence, self.kinds))
         return other
 
@@ -87,13 +91,25 @@ class Layout:
         """The breaks between two ticks, and the closing rows."""
         xp, subject = namespace(self.breaks, start, stop), self.breaks.subject
         breaks = self.breaks._replace(tick=xp.clip(self.breaks.tick, start[subject], stop[subject]))
-        return [breaks, Rows.of(np.arange(len(self.subjects)), stop, CLOSING, self.width)]
+        closing = Rows.of(np.arange(len(self.subjects)), stop, CLOSING, self.width)
+        return [breaks, closing.following(self.subjects.durations)]
 
     def _timeline(
         self, parts: list[Rows], owners: int, joint_nodes: int = 0, typical_rates: np.ndarray | None = None
     ) -> Timeline:
         shape = (owners, len(self.subjects))
         return make_timeline(Rows.join(parts), self.clock, shape, max(self.calendar), joint_nodes, typical_rates)
+
+    def unpadded(self) -> "Layout":
+        other = copy.copy(self)
+        vars(other).update(is_padded=False)
+        return other
+
+    def table_size(self, count: int) -> int:
+        return sizes.table_size(count) if self.is_padded else count
+
+    def work_size(self, count: int) -> int:
+        return sizes.work_size(count) if self.is_padded else count
 
     @functools.cached_property
     def timeline(self) -> Timeline:
@@ -110,11 +126,13 @@ class Layout:
             order = list(self.graph.listed)
         marks = self.marks.pick(np.argsort(np.argsort(order)[self.marks.owner], kind="stable"))
         marks = marks._replace(owner=np.zeros_like(self.marks.owner))
-        return self._timeline([marks, *self._bracket(np.zeros_like(self.end), self.horizon)], 1, joint_nodes=self.nodes)
+        return self._timeline(
+            [marks, *self._bracket(np.zeros(len(self.end), int), self.horizon)], 1, joint_nodes=self.nodes
+        )
 
     @functools.cached_property
     def forecast_timeline(self) -> Timeline | None:
-        if (self.horizon == self.end).all():
+        if self.horizon is self.end or (self.horizon == self.end).all():
             return None
         opening = Rows.of(np.arange(len(self.subjects)), self.horizon, OPENING, self.width)
         return self._timeline([opening, *self._bracket(self.horizon, self.end)], 1)._replace(forced=None, held=None)
@@ -158,7 +176,7 @@ class _Timed(NamedTuple):
 def _aligned(parts: list[_Timed]) -> list[Rows]:
     """A traced time is rounded to float32, and so could fall on either side of the same time in an item that is not
     traced. It gets that one's tick."""
-    given = [part for part in parts if not is_traced(part.times) and len(part.times)]
+    given = [part for part in parts if not is_traced(part) and len(part.times)]
     if not given or float_bits() > 32 or not is_traced([part.times for part in parts]):
         return [part.rows for part in parts]
     # Complex numbers sort by subject and then by time.
@@ -197,10 +215,10 @@ def _calendars(
                 row = xp.lexsort((times, subject))
                 subject = np.sort(subject)
             times = times if xp is not np else np.asarray(times, float)
-            ticks = clock.to_ticks(xp.clip(times[row] - subjects.t_min[subject], 0, subjects.durations[subject]))
-            parts.append(
-                _Timed(Rows.of(subject, ticks, BREAK, width, calendar=numbers[key], epoch=row + 1), times[row])
-            )
+            clip = namespace(times, subjects.durations).clip
+            elapsed = clip(times[row] - subjects.t_min[subject], 0, subjects.durations[subject])
+            breaks = Rows.of(subject, clock.to_ticks(elapsed), BREAK, width, calendar=numbers[key], epoch=row + 1)
+            parts.append(_Timed(breaks.following(elapsed), times[row]))
         calendar.append(numbers[key])
     return tuple(calendar), parts
 
@@ -223,86 +241,98 @@ def _check_ties(collected: Collected, kinds: tuple[NodeKinds, ...], subjects: Su
                 )
 
 
-def make_layout(
-    model: Model, evidence: AnyEvidence, t_min: Times, t_max: Times, *, forecast: bool = True, cuts: int = 1
-) -> Layout:
-    """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
-    graph, subjects = read_graph(model, nodes_with_jump_evidence(evidence)), Subjects.of(evidence, t_min, t_max)
-    nodes = graph.models(model)
-    kinds = read_kinds(graph, nodes, evidence)
-    collected = collect(graph, nodes, subjects, evidence, kinds)
-    width = max(space.width + len(own.tallies) for space, own in zip(graph.spaces, kinds, strict=True))
-    duration = float(subjects.durations.max())
-    smooth = any(isinstance(node.modulation, Smooth) for node in nodes)
-    if smooth and float_bits() == 32 and np.abs(subjects.t_max).max() > 2**12 * duration:
-        raise ValueError(
-            "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, "
-            "or use float64"
-        )
-
+def _elapsed(collected: Collected, subjects: Subjects) -> list[HostOrTraced]:
     elapsed = []
     for placed in collected.groups:
         with blaming(placed.label):
             times = placed.marks.times if is_traced(placed.marks.times) else np.asarray(placed.marks.times, float)
             elapsed.append(subjects.elapsed(times, placed.subject, "the observation times"))
-    traced = is_traced(elapsed)
+    return elapsed
+
+
+def _clock(collected: Collected, subjects: Subjects, elapsed: list[HostOrTraced]) -> Clock:
     gaps = None
-    if elapsed and not traced:
+    if elapsed and not is_traced(elapsed, subjects.durations):
         owners = [placed.node * len(subjects) + placed.subject for placed in collected.groups]
         present = np.unique(np.concatenate(owners))
         gaps = _short_gaps([*owners, present], [*elapsed, np.zeros(len(present))])
-    clock = Clock.spanning(duration, gaps)
-    end = clock.to_ticks(subjects.durations)
+    return Clock.spanning(subjects.durations.max(), gaps)
 
-    parts = []
-    for placed, since_start in zip(collected.groups, elapsed, strict=True):
-        marks, xp = placed.marks, namespace(placed.marks.forced, placed.marks.known)
-        entry = placed.first_entry + np.arange(len(placed.subject)) if marks.log_likelihood is not None else 0
-        entry = -entry if marks.open_ended else entry
-        # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
-        ticks = namespace(since_start).clip(clock.to_ticks(since_start), 0, end[placed.subject])
-        order = xp.where(
-            marks.forced, FORCED, MARK if marks.known is None else xp.where((marks.known >= 0).all(1), KNOWN, MARK)
+
+def _rows_of(placed: PlacedMarks, ticks: HostOrTraced, subjects: Subjects, width: int) -> Rows:
+    marks, xp = placed.marks, namespace(placed.marks.forced, placed.marks.known)
+    entry = placed.first_entry + np.arange(len(placed.subject)) if marks.log_likelihood is not None else 0
+    is_known = False if marks.known is None else (marks.known >= 0).all(1)
+    order = xp.where(marks.forced, FORCED, xp.where(is_known, KNOWN, MARK))
+    if not is_traced(at_start := (ticks == 0) & marks.forced) and at_start.any():
+        first = placed.subject[np.argmax(at_start)]
+        remedy = "start earlier, or drop that time" if marks.reports else "use Exact for the first state"
+        raise ValueError(f"{placed.label}: a jump{subjects.describe(first)} cannot happen at t_min; {remedy}")
+    columns = {name: own * marks.real for name in ("reports", "ends_watch", "tally") if (own := getattr(marks, name))}
+    columns |= {"entry": (-entry if marks.open_ended else entry) * marks.real, "hold": marks.hold}
+    rows = Rows.of(placed.subject, ticks, order, width, marks.known, node=placed.node, **columns)
+    return rows._replace(owner=rows.owner + placed.node)
+
+
+def make_layout(
+    model: Model,
+    evidence: AnyEvidence,
+    t_min: Times,
+    t_max: Times,
+    *,
+    forecast: bool = True,
+    cuts: int = 1,
+    may_trace_ends: bool = False,
+) -> Layout:
+    """With `forecast`, the timelines stop at the last observation. `cuts` splits the interval, for quadrature."""
+    if is_traced(t_min, t_max) and not may_trace_ends:
+        raise ValueError(
+            "only marginal_log_likelihood takes a traced t_min or t_max; here, pass numbers or NumPy arrays"
         )
-        if not is_traced(at_start := (ticks == 0) & marks.forced) and at_start.any():
-            first = placed.subject[np.argmax(at_start)]
-            remedy = "start earlier, or drop that time" if marks.reports else "use Exact for the first state"
-            raise ValueError(f"{placed.label}: a jump{subjects.describe(first)} cannot happen at t_min; {remedy}")
-        columns = {name: getattr(marks, name) for name in ("hold", "reports", "ends_watch", "tally")}
-        rows = Rows.of(placed.subject, ticks, order, width, marks.known, entry=entry, node=placed.node, **columns)
-        parts.append(_Timed(rows._replace(owner=rows.owner + placed.node), marks.times))
+    subjects = Subjects.of(evidence, t_min, t_max)
+    model = for_subjects(model, subjects)
+    graph = read_graph(model, nodes_with_jump_evidence(evidence))
+    nodes = graph.models(model)
+    kinds = read_kinds(graph, nodes, evidence)
+    collected = collect(graph, nodes, subjects, evidence, kinds)
+    width = max(space.width + len(own.tallies) for space, own in zip(graph.spaces, kinds, strict=True))
+    duration = np.inf if is_traced(subjects.durations) else float(subjects.durations.max())
+    smooth = any(isinstance(node.modulation, Smooth) for node in nodes)
+    if smooth and float_bits() == 32 and duration < np.inf and np.abs(subjects.t_max).max() > 2**12 * duration:
+        raise ValueError(
+            "times this far from 0 are too coarse in float32 for a Smooth factor; subtract the start from them, "
+            "or use float64"
+        )
+
+    clock = _clock(collected, subjects, elapsed := _elapsed(collected, subjects))
+    end, ticks, parts = clock.to_ticks(subjects.durations), list(map(clock.to_ticks, elapsed)), []
+    for placed, since_start, own in zip(collected.groups, elapsed, ticks, strict=True):
+        # Traced times cannot raise; a time out of range is reported as a fault when the problem is bound.
+        rows = _rows_of(placed, namespace(own, end).clip(own, 0, end[placed.subject]), subjects, width)
+        parts.append(_Timed(rows.following(since_start), placed.marks.times))
     calendar, steps = _calendars(graph, nodes, subjects, clock, width)
     aligned = _aligned(parts + steps)
     by_group, breaks = aligned[: len(parts)], aligned[len(parts) :]
-    all_marks = Rows.join([Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, width), *by_group])
+    nothing = Rows.of(np.zeros(0, int), np.zeros(0, int), MARK, width)
+    marks = Rows.join([nothing, *by_group])
     _check_ties(collected, kinds, subjects, by_group)
-
-    regular = clock.to_ticks(np.linspace(0, duration, cuts + 1)[1:-1])
-    fixed = np.concatenate([clock.ticks[1:], regular]).astype(int)
-    subject, which = np.nonzero(fixed < end[:, None])
-    breaks.append(Rows.of(subject, fixed[which], BREAK, width))
+    if cuts > 1 or len(clock.ticks) > 1:
+        fixed = np.concatenate([clock.ticks[1:], clock.to_ticks(np.linspace(0, duration, cuts + 1)[1:-1])]).astype(int)
+        subject, which = np.nonzero(fixed < end[:, None])
+        breaks.append(Rows.of(subject, fixed[which], BREAK, width))
 
     horizon = end
-    if forecast and not traced and not collected.hazards and len(nodes) <= _MOST_NODES_FORECAST:
-        horizon = np.zeros_like(end)
-        np.maximum.at(
-            horizon, all_marks.subject, np.concatenate([clock.to_ticks(each) for each in [np.zeros(0), *elapsed]])
-        )
+    if (
+        forecast
+        and not is_traced(elapsed, subjects.durations)
+        and not collected.hazards
+        and len(nodes) <= _MOST_NODES_FORECAST
+    ):
+        np.maximum.at(horizon := np.zeros_like(end), marks.subject, np.concatenate([nothing.tick, *ticks]))
         horizon = np.minimum(horizon, end)
     typical = [0.0 if is_traced(scale.typical) else float(scale.typical) for scale in exit_scales(nodes)]
-    tabulated = tuple(node._is_tabulated for node in nodes)
+    by_node = tuple(node._is_tabulated for node in nodes), calendar, np.maximum(typical, 1 / duration)
+    times = marks, Rows.join([nothing, *breaks]), horizon, end
     return Layout(
-        graph,
-        subjects,
-        clock,
-        nodes,
-        collected,
-        kinds,
-        tabulated,
-        calendar,
-        np.maximum(typical, 1 / duration),
-        all_marks,
-        Rows.join(breaks),
-        horizon,
-        end,
+        graph, subjects, clock, nodes, collected, kinds, *by_node, *times, not is_traced(model, evidence, times)
     )

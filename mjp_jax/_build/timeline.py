@@ -31,6 +31,7 @@ class Rows(NamedTuple):
     calendar: HostOrTraced  # the calendar whose epoch changes here, or 0
     epoch: HostOrTraced
     known: HostOrTraced  # [row, width]
+    drift: HostOrTraced  # zeros, with the derivatives of traced times, which ticks cannot have
 
     @staticmethod
     def of(
@@ -44,11 +45,14 @@ class Rows(NamedTuple):
         xp = namespace(tick, order, known, columns)
         known = np.full((len(subject), 0), -1) if known is None else known
         known = xp.concatenate([known, np.full((len(subject), width - known.shape[1]), -1)], 1).astype(np.int32)
-        values = [order, *(columns.get(name, 0) for name in Rows._fields[4:-1])]
+        values = [order, *(columns.get(name, 0) for name in Rows._fields[4:-2])]
         filled = (
             namespace(value).broadcast_to(namespace(value).asarray(value, np.int32), subject.shape) for value in values
         )
-        return Rows._make([np.zeros_like(subject), subject, tick, *filled, known])
+        return Rows._make([np.zeros_like(subject), subject, tick, *filled, known, np.zeros(len(subject))])
+
+    def following(self, elapsed: HostOrTraced) -> "Rows":
+        return self._replace(drift=elapsed - jax.lax.stop_gradient(elapsed)) if is_traced(elapsed) else self
 
     @staticmethod
     def join(parts: list["Rows"]) -> "Rows":
@@ -105,7 +109,9 @@ def make_timeline(
     rows: Rows, clock: Clock, shape: tuple[int, int], calendars: int, joint_nodes: int, typical_rates: np.ndarray | None
 ) -> Timeline:
     """`shape` is (owners, subjects). A joint timeline has one owner for `joint_nodes` nodes, and gives their aims."""
-    xp, has_watches, has_tallies = namespace(rows), rows.ends_watch.any(), rows.tally.any()
+    xp, given = namespace(rows), (rows.ends_watch, rows.tally, rows.hold, rows.order == FORCED)
+    has_watches, has_tallies, has_holds, has_forced = (is_traced(column) or column.any() for column in given)
+    has_drift = bool(joint_nodes) and is_traced(rows.drift)
     segment = rows.owner * shape[1] + rows.subject
     rows = rows.pick(xp.lexsort((rows.order, rows.tick, segment)))
     segment = np.sort(segment)
@@ -140,11 +146,14 @@ def make_timeline(
         "tick": rows.tick,
         "entry": entry.astype(np.int32),
         "node": rows.node,
-        "forced": forced if is_traced(forced) or forced.any() else None,
-        "held": held if is_traced(held) or held.any() else None,
+        "forced": forced if has_forced and (is_traced(forced) or forced.any()) else None,
+        "held": held if has_holds and (is_traced(held) or held.any()) else None,
         "epoch": epoch.astype(np.int32) if calendars else None,
         "boost": None,
-        "open_ended": open_ended if joint_nodes and (is_traced(rows.entry) or (rows.entry < 0).any()) else None,
+        "drift": rows.drift if has_drift else None,
+        "open_ended": open_ended
+        if joint_nodes and has_forced and (is_traced(rows.entry) or (rows.entry < 0).any())
+        else None,
     }
     if has_watches:
         columns["watched"] = _sum_until(rows.ends_watch[:, None] * on_node, last)

@@ -2,7 +2,7 @@
 
 JAX caches compiled code by a function's identity. That would compile again for a new but equal lambda, and, worse,
 would keep the old value of a global that the function reads. So each call traces the function afresh. The arrays
-that it uses become ordinary arguments, and the code is recognised by its text.
+and numbers that it uses become ordinary arguments, and the code is recognised by its text.
 """
 
 import concurrent.futures
@@ -22,8 +22,10 @@ from jaxtyping import Array, PyTree
 from .._arrays import HostOrTraced, is_traced
 from .._backend.compiling import jit
 from .._numerics.distinct import distinct
+from .._numerics.sizes import padded_to, table_size
 from .._spec.models.process import Space
-from .integers import equations, evaluate, inner_jaxprs, log_product, may_overflow, may_read_past_end, open_jaxpr
+from .integers import equations, evaluate, inner_jaxprs, log_product, may_overflow, may_read_past_end
+from .lifting import lifted
 from .unrolling import unrolled
 
 _MOST_COMBINATIONS = 2**18
@@ -38,11 +40,14 @@ class _Code:
 
 class Program(eqx.Module):
     constants: list[Array | np.ndarray]
+    numbers: list[Array | np.ndarray]
     arrays: list[Array]
     code: _Code = eqx.field(static=True)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.arrays, *jax.tree.leaves(arguments))
+        numbers = (each for own in self.numbers for each in (jnp.unstack(own) if is_traced(own) else np.asarray(own)))
+        given = *self.constants, *numbers, *self.arrays, *jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(self.code.jaxpr, [], *given)
         return jax.tree.unflatten(self.code.output, results)
 
 
@@ -65,8 +70,11 @@ def _unprinted(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[bytes]:
     yield from (contents(variable.val) for variable in getattr(jaxpr, "outvars", ()) if hasattr(variable, "val"))
 
 
-def trace(function: Callable, *examples: PyTree) -> Program:
-    """`function`, for arguments shaped like the examples. Its result may be any pytree of arrays."""
+def trace(function: Callable, *examples: PyTree, lift: bool = True) -> Program:
+    """`function`, for arguments shaped like the examples. Its result may be any pytree of arrays.
+
+    Without `lift`, its numbers stay in the code, where they cost less.
+    """
     dynamic, static = eqx.partition(function, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
 
@@ -76,12 +84,12 @@ def trace(function: Callable, *examples: PyTree) -> Program:
     # A GPU would otherwise multiply matrices to about three digits.
     with jax.default_matmul_precision("highest"):
         closed, shapes = jax.make_jaxpr(explicit, return_shape=True)(arrays, *examples)
-    jaxpr = open_jaxpr(closed)
+    jaxpr, constants, numbers = lifted(closed, numbers_too=lift)
     hasher = hashlib.sha256(str(jaxpr).encode())
     for part in _unprinted(jaxpr):
         hasher.update(part)
-    constants = [value if eqx.is_array(value) else np.asarray(value) for value in closed.consts]
-    return Program(constants, arrays, _Code(hasher.hexdigest(), jax.tree.structure(shapes), jaxpr))
+    constants = [value if eqx.is_array(value) else np.asarray(value) for value in constants]
+    return Program(constants, [*numbers], arrays, _Code(hasher.hexdigest(), jax.tree.structure(shapes), jaxpr))
 
 
 class _InFloats(eqx.Module):
@@ -100,8 +108,8 @@ def trace_formula(function: Callable, *examples: PyTree) -> Program:
     """A user's rate or log likelihood. Its result is in floats, and it means what `integers.py` says."""
     program = trace(_InFloats(function), *examples)
     if any(may_overflow(each) or log_product(each) for each in equations(program.code.jaxpr)):
-        program = trace(eqx.Partial(_evaluate, program), *examples)
-    return trace(eqx.Partial(unrolled, program), *examples) if any(map(_is_vector, examples)) else program
+        program = trace(eqx.Partial(_evaluate, program), *examples, lift=False)
+    return trace(eqx.Partial(unrolled, program), *examples, lift=False) if any(map(_is_vector, examples)) else program
 
 
 @jit
@@ -129,6 +137,10 @@ def check_tables(program: Program, name: str, *choices: HostOrTraced) -> None:
         index = np.indices(sizes, np.int32).reshape(len(sizes), -1).T
     else:
         index = np.random.default_rng(0).integers(sizes, size=(_MOST_COMBINATIONS, len(sizes)), dtype=np.int32)
+    known, index = (
+        [padded_to(values, table_size(len(values))) for values in known],
+        padded_to(index, max(table_size(len(index)), 1024)),
+    )
     # In a thread of its own, this runs at once even if the caller is being traced.
     x64 = jnp.result_type(float).itemsize == 8
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

@@ -75,7 +75,7 @@ def run(options: argparse.Namespace) -> None:
     sizes: dict[str, Any] = dict(zip(("chains", "draws", "warmup"), usual, strict=True))
     sizes |= run_arguments(options)
     make = getattr(examples, options.name.replace("-", "_"))
-    print(f"{make.__doc__.splitlines()[0]}\nCompiling takes about half a minute.", flush=True)
+    print(make.__doc__.splitlines()[0], flush=True)
     posterior, summary, panels = _eyam(key, sizes) if options.name == "eyam" else _known_rates(make(), key, sizes)
     print(f"\n{posterior}\n\n{format_summary(summary)}\n")
 

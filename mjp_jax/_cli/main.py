@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import jax
 
 from .. import __version__
-from .._backend.cache import keep_compiled_code
+from .._backend.cache import keep_commands_code
 from .._backend.cores import available_cores
 from .._interrupts import heeding_interrupts
 from . import fit_options, learn_command, sbml_options
@@ -71,7 +71,7 @@ def _in_options(error: Exception) -> str:
 def _run(options: argparse.Namespace) -> None:
     if options.command != "benchmark":  # which measures what a call from Python gets
         use_all_cores()
-        keep_compiled_code()
+        keep_commands_code()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's code page
     shown: set[str] = set()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import float_bits
+from .._backend.compiling import Effort
 from .._backend.cores import cores_for_threads
 from .._backend.devices import Blocks
 from .._backend.rng import Stream
@@ -133,7 +134,10 @@ class _GraphSampler(Sampler):
             state, room = snapshot.restore(state), Capacity(*snapshot.choices["capacities"][0])
         work = run.chains * (run.warmup + run.draws) * len(gibbs.t_max) * len(paths) * (longest + 4)
         kernel = _GraphKernel(
-            gibbs, Stream.from_key(sweep_key), np.array(run.warmup, np.int32), brief=work < _BRIEF_WORK
+            gibbs,
+            Stream.from_key(sweep_key),
+            np.array(run.warmup, np.int32),
+            effort=Effort.LITTLE if work < _BRIEF_WORK else Effort.FULL,
         )
         return CompiledChains(kernel, state, self._blocks, (room,), self._check_memory, _raise_on_fault)
 

@@ -85,20 +85,24 @@ class Mixture(NamedTuple):
     """A mixture of components, with the heavy tails of Student's t in place of the normal's."""
 
     components: SkewedNormal  # stacked
-    shares: Float[np.ndarray, " shape"]
+    shares: Float[np.ndarray, " component"]
+    lightness: np.ndarray = np.array(1.0)  # the factor on the first one's degrees of freedom
 
     @staticmethod
-    def of(components: list[SkewedNormal], shares: np.ndarray) -> "Mixture":
-        return Mixture(SkewedNormal._make(map(np.array, zip(*components, strict=True))), shares / shares.sum())
+    def of(components: list[SkewedNormal], shares: np.ndarray, lightness: float | np.ndarray = 1.0) -> "Mixture":
+        stacked = SkewedNormal._make(map(np.array, zip(*components, strict=True)))
+        return Mixture(stacked, shares / shares.sum(), np.array(lightness))
 
     @property
-    def _freedom(self) -> float:
-        return 4 + self.components.centre.shape[1] / 3
+    def _freedom(self) -> Float[np.ndarray, " component"]:
+        return (4 + self.components.centre.shape[1] / 3) * np.where(np.arange(len(self.shares)), 1, self.lightness)
 
     def draw(self, random: np.random.Generator, count: int) -> Float[np.ndarray, "count size"]:
-        radius = np.sqrt(self._freedom / random.chisquare(self._freedom, (count, 1)))
-        standard = radius * random.standard_normal((count, self.components.centre.shape[1]))
-        return self.components.at(random.choice(len(self.shares), count, p=self.shares)).position(standard)
+        chosen = random.choice(len(self.shares), count, p=self.shares)
+        radius = np.sqrt(self._freedom[chosen] / random.chisquare(self._freedom[chosen]))[:, None]
+        return self.components.at(chosen).position(
+            radius * random.standard_normal((count, self.components.centre.shape[1]))
+        )
 
     def distances(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "component count"]:
         """Squared, in each component's standard coordinates."""
@@ -106,7 +110,11 @@ class Mixture(NamedTuple):
 
     def log_terms(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "component count"]:
         """Of the density, up to a constant that depends only on the size."""
-        logs = -(self._freedom + positions.shape[1]) / 2 * np.log1p(self.distances(positions) / self._freedom)
+        half, freedom = positions.shape[1] / 2, self._freedom[:, None]
+        constants = [
+            [math.lgamma(own / 2 + half) - math.lgamma(own / 2) - half * math.log(own)] for own in self._freedom
+        ]
+        logs = constants - (freedom / 2 + half) * np.log1p(self.distances(positions) / freedom)
         return np.log(self.shares)[:, None] + logs - self.components.at(np.s_[:, None]).log_jacobian(positions)
 
     def log_density(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, " count"]:

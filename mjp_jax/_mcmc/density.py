@@ -66,11 +66,15 @@ class Density:
         *,
         terms: int = 0,
         cores: int = 1,
+        lanes: int = 1,
     ) -> None:
-        """`work` counts the steps of one evaluation, roughly. `explain` raises the error of a faulty position."""
+        """`work` counts the steps of one evaluation, roughly. `explain` raises the error of a faulty position.
+
+        At least `lanes` positions are taken side by side.
+        """
         self.size, self.work, self.explain = size, work, explain
         self.dtype = np.dtype(jnp.result_type(float))
-        lanes = np.clip(_WORK_IN_LANES // work, 1, _MOST_LANES) if for_cpu() else max(2**22 // work, 1)
+        lanes = np.clip(_WORK_IN_LANES // work, lanes, _MOST_LANES) if for_cpu() else max(2**22 // work, 1)
         self._lanes = 2 ** int(np.log2(min(lanes, _MOST_AT_ONCE)))
         self._room = max(2 ** int(np.log2(np.clip(_WORK_AT_ONCE // work, 1, _MOST_AT_ONCE))), self._lanes)
         self._threads = cores if work >= _WORK_FOR_THREADS else 1

@@ -21,7 +21,9 @@ from .modes import Point
 from .tails import find_tails
 
 _PILOT_DRAWS, _PILOT_ROUNDS = 600, 4
-_CORRELATION_TIME = 1.1  # in sweeps, that the number of tries aims at
+# The number of tries aims at this correlation time, in sweeps; at the second, if the density is costly.
+_CORRELATION_TIMES, _COSTLY_WORK = (1.1, 1.4), 10_000
+_LIGHTNESS, _MUCH_WORK = 5.0, 1000
 _MOST_TRIES, _FEW_TRIES = 32, 5
 # Proposals at the mode, and in a tail as heavy as the mode, for each one from the fitted component.
 _MODE_SHARE, _TAIL_SHARE = 0.05, 0.3
@@ -48,7 +50,7 @@ class State(NamedTuple):
 
     @staticmethod
     def blank() -> "State":
-        proposal = Mixture._make([SkewedNormal._make([0] * len(SkewedNormal._fields)), 0])
+        proposal = Mixture._make([SkewedNormal._make([0] * len(SkewedNormal._fields)), 0, np.array(1.0)])
         return State._make([0, 0, proposal, 0, 0, 0, np.array(0), np.array(True)])
 
     @property
@@ -62,25 +64,28 @@ class _ImportanceSample(NamedTuple):
     positions: Float[np.ndarray, "count size"]
     values: Float[np.ndarray, " count"]
     weights: Float[np.ndarray, " count"]
+    log_mass: float
 
     @staticmethod
     def of(density: Density, proposal: Mixture, mode: Point, random: np.random.Generator) -> "_ImportanceSample":
         positions = proposal.draw(random, max(_PILOT_DRAWS, 20 * density.size))
         positions[0] = mode.position  # so that some weight is positive
         values = density.values(positions)
-        logs = values - proposal.log_density(positions)
-        return _ImportanceSample(proposal, positions, values, np.exp(logs - np.logaddexp.reduce(logs)))
+        total = np.logaddexp.reduce(logs := values - proposal.log_density(positions))
+        return _ImportanceSample(proposal, positions, values, np.exp(logs - total), total - math.log(len(values)))
 
-    def tries(self) -> int:
-        """Enough that a chain seldom stays where it is, even at the heaviest weights; over _MOST_TRIES if too many."""
-        weights = np.sort(self.weights[self.weights > 0])
-        leaving = (np.cumsum(weights) / weights + np.arange(len(weights))[::-1]) / len(self.weights)
-        staying = (1 - leaving) ** np.arange(1, _MOST_TRIES + 1)[:, None]
-        return 1 + int((((1 + staying) / (1 - staying)) @ weights > _CORRELATION_TIME).sum())
+    def tries(self, proposal: Mixture, aim: float) -> int:
+        """Of this proposal or another, for that correlation time; over _MOST_TRIES if too many are needed."""
+        kept = self.weights > 1e-100
+        ratios = np.exp(proposal.log_density(self.positions[kept]) - self.values[kept] + self.log_mass)
+        weights, ratios = self.weights[kept][np.argsort(ratios)], np.sort(ratios)
+        leaving = np.cumsum(weights * ratios) + ratios * (1 - np.cumsum(weights))
+        staying = (1 - leaving.clip(1e-9, 1)) ** np.arange(1, _MOST_TRIES + 1)[:, None]
+        return 1 + int((((1 + staying) / (1 - staying)) @ weights > aim).sum())
 
 
 def set_up(density: Density, modes: list[Point], chains: int, random: np.random.Generator) -> State:
-    found = [find_tails(density, mode) for mode in modes]
+    found, aim = [find_tails(density, mode) for mode in modes], _CORRELATION_TIMES[density.work > _COSTLY_WORK]
     tails = [point for points, _ in found for point in points]
     # Flattened, since a normal's mass is a rough guess.
     at_modes, in_tails = (np.exp([(each.log_mass - modes[0].log_mass) / 2 for each in own]) for own in (modes, tails))
@@ -91,18 +96,25 @@ def set_up(density: Density, modes: list[Point], chains: int, random: np.random.
     def pilot(fitted: SkewedNormal) -> _ImportanceSample:
         return _ImportanceSample.of(density, Mixture.of([fitted, *others], shares), modes[0], random)
 
+    def tries_by_pilots() -> int:
+        return max(each.tries(each.proposal, aim) for each in pilots[-2:])  # one pilot may have missed a tail
+
     pilots = [pilot(others[0])]
-    while len(pilots) < _PILOT_ROUNDS and (len(pilots) < 2 or max(each.tries() for each in pilots[-2:]) > _FEW_TRIES):
+    while len(pilots) < _PILOT_ROUNDS and (len(pilots) < 2 or tries_by_pilots() > _FEW_TRIES):
         # The heaviest weights are capped, or a few draws would decide the fit.
         capped = [np.minimum(each.weights, 1 / math.sqrt(len(each.weights))) for each in pilots]
         weights = np.concatenate([each * each.sum() / (each**2).sum() for each in capped])
         positions = np.concatenate([each.positions for each in pilots])
         pilots.append(pilot(others[0].refitted(positions, weights, weights.sum())))
-    last, tries = pilots[-1], max(each.tries() for each in pilots[-2:])  # one pilot may have missed a tail
+    last, proposal, tries = pilots[-1], pilots[-1].proposal, tries_by_pilots()
+    # Much data make a posterior nearly normal, and its density dear.
+    for lighter in (each.proposal._replace(lightness=np.array(_LIGHTNESS)) for each in (last, pilots[0])):
+        if density.work > _MUCH_WORK and (fewer := max(each.tries(lighter, aim) for each in pilots)) < tries:
+            proposal, tries = lighter, fewer
     chosen = random.choice(len(last.weights), chains, p=np.sqrt(last.weights) / np.sqrt(last.weights).sum())
     tries, step = (_FEW_TRIES, _FIRST_STEP) if tries > _MOST_TRIES else (tries, 0.0)
     rest = tries, step, np.zeros((0, chains, density.size)), 0, all(ends for _, ends in found)
-    return State(last.positions[chosen], last.values[chosen], last.proposal, *map(np.array, rest))
+    return State(last.positions[chosen], last.values[chosen], proposal, *map(np.array, rest))
 
 
 @jit_arrays
@@ -208,5 +220,5 @@ def _tuned(state: State, stats: Stats, warmup: int) -> State:
     if len(history) in refits and len(history) >= 10:
         recent = history[len(history) // 4 :].reshape(-1, history.shape[-1])
         first, *others = map(proposal.components.at, range(len(proposal.shares)))
-        proposal = Mixture.of([first.refitted(recent, np.ones(len(recent)), len(recent) / 3), *others], proposal.shares)
+        proposal = Mixture.of([first.refitted(recent, np.ones(len(recent)), len(recent) / 3), *others], *proposal[1:])
     return state._replace(step=np.minimum(step, 1.0), proposal=proposal, history=history[: len(history) % warmup])

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
-from .._run.store import Choices
 from .._spec.cohort import WEIGHTS_NEED_SUMS
+from .._tasks.sampler import TaskSampler
 from .method import Method, Request
 from .parameters.given_path import NUTSGivenPath
 from .parameters.marginal_metropolis import MarginalMetropolis
@@ -35,19 +35,24 @@ def check(method: Method | None, request: Request) -> None:
         raise ValueError(obstacle)
 
 
-def _default(kinds: Sequence[type[_Kind]], request: Request, choices: Choices | None) -> _Kind | None:
-    offers = (kind._suggested(request) if choices is None else kind._recalled(choices) for kind in kinds)
+def _default(kinds: Sequence[type[_Kind]], request: Request) -> _Kind | None:
+    offers = (
+        kind._suggested(request) if request.choices is None else kind._recalled(request.choices) for kind in kinds
+    )
     return next((method for method in offers if method is not None), None)
 
 
-def path_method(given: Method | None, request: Request, choices: Choices | None = None) -> PathMethod:
-    """`choices` are those of a run that is resumed."""
-    method = given or _default(PATH_DEFAULTS, request, choices)
+def path_method(given: Method | None, request: Request) -> PathMethod:
+    method = given or _default(PATH_DEFAULTS, request)
     assert isinstance(method, PathMethod)
     return method
 
 
-def parameter_method(given: Method | None, request: Request, choices: Choices | None = None) -> ParameterMethod:
-    if given is None and request.virtual is None:
-        given = _default(PARAMETER_DEFAULTS, request, choices)
-    return given if isinstance(given, ParameterMethod) else NUTSGivenPath(path_method(given, request, choices))
+def sampler(method: Method | None, request: Request) -> TaskSampler:
+    assert request.task is not None
+    if request.target is None:
+        return path_method(method, request)._sampler(request, request.task)
+    if method is None and request.virtual is None:
+        method = _default(PARAMETER_DEFAULTS, request)
+    method = method if isinstance(method, ParameterMethod) else NUTSGivenPath(path_method(method, request))
+    return method._sampler(request, request.task)

@@ -26,6 +26,7 @@ class Request:
     order: str = "fixed"
     task: Task | None = None  # None for a pure kernel
     target: Target | None = None  # None at known rates
+    choices: Choices | None = None  # of the run that is resumed
 
     def __post_init__(self) -> None:
         if self.order not in ("fixed", "random"):

@@ -98,16 +98,6 @@ class Target:
     def _unravel(self, position: HostOrTraced) -> PyTree:
         return self.packing.unpack(position if is_traced(position) else jnp.asarray(position, float))
 
-    def plan(self, batches: tuple[np.ndarray, ...]) -> Plan:
-        """Made under a trace, which shows what depends on the parameters."""
-        found, _ = [], self.layout.joint_timeline
-
-        def make(position: Array) -> None:
-            found.append(make_plan(self.layout.with_values(*self._built(self._unravel(position))), batches))
-
-        jax.eval_shape(make, self.start)
-        return found[0]
-
     def _built(self, params: PyTree) -> tuple[Model, AnyEvidence]:
         with explaining("build failed"):
             result = self._build(params)
@@ -149,16 +139,27 @@ class Target:
         cells = random.permuted(np.tile(np.arange(chains)[:, None], size), axis=0)
         return (2 * (cells + random.random((chains, size))) / chains - 1) * self._spread * (self._starts is None)
 
-    def program(self, binder: Callable[[Layout], Problem]) -> Program:
+    def program(self, binder: Callable[[Layout], Problem], layout: Layout | None = None) -> Program:
         """From a position to its problem and log prior."""
 
         def at(position: Array) -> tuple[Problem, Array]:
             params = self._unravel(position)
-            problem = binder(self.layout.with_values(*self._built(params)))
+            problem = binder((layout or self.layout).with_values(*self._built(params)))
             return problem, jnp.asarray(self._log_prior(params), float).reshape(())
 
-        example = jax.ShapeDtypeStruct(self.start.shape, self.start.dtype)
-        return trace(at, example)
+        return trace(at, jax.ShapeDtypeStruct(self.start.shape, self.start.dtype))
+
+    def program_and_plan(
+        self, binder: Callable[[Layout], Problem], layout: Layout, batches: tuple[np.ndarray, ...]
+    ) -> tuple[Program, Plan]:
+        """The plan is made under the trace, which shows what depends on the parameters."""
+        plans, _ = [], layout.joint_timeline
+
+        def planning(layout: Layout) -> Problem:
+            plans.append(make_plan(layout, batches))
+            return binder(layout)
+
+        return self.program(planning, layout), plans[0]
 
     def fingerprint(self) -> Fingerprint:
         priors = [self._log_prior(self._unravel(self.start + shift)) for shift in (0, 0.1, -1, 3)]

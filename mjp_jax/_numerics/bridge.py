@@ -102,7 +102,8 @@ def bridge(
     """A path in each lane, from `start` at time 0 to `end` at `time`, which must be possible. Each has its own
     stream."""
     whole = 2**30 if jnp.result_type(int).itemsize == 4 else 2**52
-    powers, lane = Powers.of(generator[..., None] * time / whole, len(generator)), positions(len(time), 0)
+    by_tick, lane = generator[..., None] * time / whole, positions(len(time), 0)
+    powers = Powers.of(by_tick, len(generator))
     chance = powers.matrices[-1][start, end, lane]
     leg, slot = Leg(start, end, jnp.full(len(time), whole, int), lane, chance), positions(capacity)
 

@@ -19,17 +19,19 @@ from .._arrays import HostOrTraced
 from .._backend.compiling import jit_arrays
 from .._backend.fusion import stored
 from .._backend.lanes import add_up, largest, shared_max
+from .._backend.platform import for_cpu
 
 Matrices = Float[HostOrTraced, "states states count"]
 
 _BLOCK = 4  # the series has _BLOCK ** 2 terms, enough for float64 at a norm of 1
 _MOST_SQUARINGS = 160
 _LEVELS_IN_ROUND = 8  # each doubles the rounding error of a gradient
+_CELLS_IN_CACHE = 2**14
 FUSED_STATES = 8
 
 
-def multiply(left: Matrices, right: Matrices) -> Matrices:
-    """NumPy's may have more axes in front."""
+def multiply(left: Matrices, right: Matrices, *, kept: bool = True) -> Matrices:
+    """NumPy's may have more axes in front. Unless it is `kept`, the product is left to the kernel that uses it."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         if min(left.shape[-3], *right.shape[-3:-1]) <= FUSED_STATES:
             return np.einsum("...ijn,...jkn->...ikn", left, right)
@@ -37,7 +39,8 @@ def multiply(left: Matrices, right: Matrices) -> Matrices:
         return np.moveaxis(np.matmul(*by_matrix), -3, -1)
     if len(right) > FUSED_STATES:
         return jnp.einsum("ijn,jkn->ikn", left, right, precision="highest")
-    return stored(add_up(left[:, inner, None] * right[inner] for inner in range(len(right))))
+    product = add_up(left[:, inner, None] * right[inner] for inner in range(len(right)))
+    return stored(product) if kept else product
 
 
 def squared(matrices: Matrices) -> Matrices:
@@ -136,9 +139,27 @@ def _along(function: Callable[[Matrices], Matrices], generators: Matrices, direc
 
 def _derivative(generators: Matrices, *directions: Matrices, transposed: bool) -> Matrices:
     """Of the exponential or, if `transposed`, of its gradient with the first direction as the weights."""
-    if transposed:
-        return _along(lambda at: _gradient(at, directions[0]), generators, directions[1:])
-    return _along(_exponential, generators, directions)
+
+    def of(generators: Matrices, *directions: Matrices) -> Matrices:
+        if transposed:
+            return _along(lambda at: _gradient(at, directions[0]), generators, directions[1:])
+        return _along(_exponential, generators, directions)
+
+    size, count = max(_CELLS_IN_CACHE // len(generators) ** 2, 1), generators.shape[-1]
+    if count <= 2 * size or not for_cpu():
+        return of(generators, *directions)
+    return in_chunks(lambda pick: of(*map(pick, (generators, *directions))), generators, size, count)
+
+
+def in_chunks(function: Callable[[Callable], Matrices], like: Matrices, size: int, count: Array | int) -> Matrices:
+    """The first `count` matrices, a chunk at a time. `function` is given what picks the chunk from any last axis."""
+
+    def fill(chunk: Array, found: Matrices) -> Matrices:
+        first = jnp.minimum(chunk * size, like.shape[-1] - size)
+        own = function(lambda array: lax.dynamic_slice_in_dim(array, first, size, -1, allow_negative_indices=False))
+        return lax.dynamic_update_slice_in_dim(found, own, first, -1, allow_negative_indices=False)
+
+    return lax.fori_loop(0, -(-count // size), fill, jnp.zeros(like.shape, like.dtype))
 
 
 def exponential(generators: Matrices) -> Matrices:
@@ -156,6 +177,10 @@ def with_sink(moves: Matrices, leaks: Float[HostOrTraced, "states count"] | None
     xp = np if isinstance(moves, np.ndarray) else jnp
     if leaks is not None:
         moves = xp.pad(xp.concatenate([moves, leaks[:, None]], 1), [(0, 1), (0, 0), (0, 0)])
+    if xp is jnp and (size := len(moves)) <= FUSED_STATES:  # the gradient of a broadcast would be a slow short sum
+        return moves - jnp.stack(
+            [jnp.pad(add_up(own)[None], [(at, size - 1 - at), (0, 0)]) for at, own in enumerate(moves)]
+        )
     return moves - xp.eye(len(moves))[..., None] * moves.sum(1, keepdims=True)
 
 

@@ -1,15 +1,10 @@
-"""The forward pass of a hidden Markov model (Rabiner 1989), with its smoother.
+"""The forward pass of a hidden Markov model (Rabiner 1989), with its smoother and its derivative.
 
 One step, `combine`, multiplies by a matrix and a likelihood. From a law it gives the serial pass; from a matrix it
-gives the products of a parallel one. It works on two kinds of number, which are arrays [row, state, lane]:
-
-`Plain` floats are fast, and underflow. With a `doubt`, every step adds a floor that dwarfs whatever was lost, and
-follows the share of the result that stems from floors. If that is negligible, so was the loss. Without one they can be
-NumPy's, with more axes in front.
-
-`Guarded` numbers have a scale each, so they lose no state however unlikely, and keep their derivatives at zero.
+gives the products of a parallel one. It works on either kind of number in `laws.py`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,128 +12,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import HostOrTraced, namespace
-from .._backend.lanes import largest, total
-from .exponential import multiply
-from .scaled import Scaled
+from .._backend.lanes import add_up, fused_total, row, with_row
+from .exponential import Matrices
+from .laws import ByLane, Exponents, Guarded, Laws, Plain
 from .segments import CONTINUES, Segments, Steps
-from .weights import peak, safe_log
+from .sizes import LEAST_ROOM
 
-Laws = Float[HostOrTraced, "... state lane"]
-ByLane = Float[HostOrTraced, "... lane"]
+_MANY_STEPS = 2**12  # whose gradient stores only the laws, and works each step out again
+_FEW_ENTRIES = 8
 
-_GATHERED_AT_ONCE = 2**24
-
-
-def _fixed(values: HostOrTraced) -> HostOrTraced:
-    return values if isinstance(values, np.ndarray) else lax.stop_gradient(values)
-
-
-def _sum_of_all(values: Float[HostOrTraced, "... row state lane"]) -> ByLane:
-    return values.sum((-3, -2)) if isinstance(values, np.ndarray) else total(values.reshape(-1, values.shape[-1]))
-
-
-class Plain(NamedTuple):
-    """Matrices have rows that sum to at most 1, and likelihoods are at most 1."""
-
-    values: Float[HostOrTraced, "... row state lane"]
-    doubt: Float[Array, "row state lane"] | None = None
-
-    def times(self, matrix: "Plain") -> "Plain":
-        values = multiply(self.values, matrix.values)
-        if self.doubt is None:
-            return Plain(values)
-        doubt = multiply(self.doubt, _fixed(matrix.values))
-        return Plain(values, doubt if matrix.doubt is None else doubt + multiply(_fixed(self.values), matrix.doubt))
-
-    def weighed(self, likelihood: "Plain") -> "Plain":
-        if self.doubt is None:
-            return Plain(self.values * likelihood.values)
-        floor = 1e-20 if self.values.dtype == jnp.float32 else 1e-150
-        return Plain(self.values * likelihood.values + floor, self.doubt * _fixed(likelihood.values) + floor)
-
-    def normalised(self) -> tuple["Plain", ByLane]:
-        """And the log of the factor taken out, which has no derivative: that stays in the numbers."""
-        size = _sum_of_all(_fixed(self.values))
-        xp = np if isinstance(size, np.ndarray) else jnp
-        unit = (1 / xp.where(size > 0, size, 1))[..., None, None, :]
-        with np.errstate(divide="ignore"):
-            return jax.tree.map(lambda part: part * unit, self), xp.log(size)
-
-    def closed(self) -> tuple[Float[Array, " lane"], Float[Array, " lane"]]:
-        """Of normalised laws: a term of value 0 that has the derivatives, and the share in doubt."""
-        size = _sum_of_all(self.values)
-        return safe_log(size), jnp.zeros_like(size) if self.doubt is None else _sum_of_all(self.doubt)
-
-    def with_doubt(self) -> "Plain":
-        return self if self.doubt is not None else self._replace(doubt=jnp.zeros_like(self.values))
-
-    def shares(self) -> Laws:
-        return self.values[..., 0, :, :]
-
-    def smoothed(self, matrix: "Plain", later: Laws) -> Laws:
-        predicted = multiply(self.values, matrix.values)[..., 0, :, :]
-        ratio = later / namespace(predicted).where(predicted > 0, predicted, 1)
-        return self.shares() * multiply(matrix.values, ratio[..., None, :])[..., 0, :]
-
-
-class Guarded(NamedTuple):
-    numbers: Scaled  # [row, state, lane]
-    flat: Bool[Array, "row state lane"]  # a product of two zeros
-    doubt: Float[Array, "row state lane"]  # the share that rests on upper bounds
-
-    @staticmethod
-    def of(numbers: Scaled, doubt: Array | float = 0.0) -> "Guarded":
-        return Guarded(numbers, jnp.zeros(numbers.unit.shape, bool), jnp.zeros_like(numbers.unit) + doubt)
-
-    def _times(self, other: "Guarded") -> "Guarded":
-        flat = self.flat | other.flat | self.numbers.both_zero(other.numbers)
-        return Guarded(self.numbers.times(other.numbers), flat, jnp.maximum(self.doubt, other.doubt))
-
-    def _summed(self) -> "Guarded":
-        """Over the leading axis."""
-        terms = lax.stop_gradient(self.numbers.terms(self.flat)[0])
-        return Guarded.of(self.numbers.sum(self.flat), total(terms * self.doubt) / jnp.maximum(total(terms), 1))
-
-    def times(self, matrix: "Guarded") -> "Guarded":
-        sources = jax.tree.map(lambda part: jnp.swapaxes(part, 0, 1)[:, :, None], self)
-        return sources._times(jax.tree.map(lambda part: part[:, None], matrix))._summed()
-
-    def weighed(self, likelihood: "Guarded") -> "Guarded":
-        return self._times(likelihood)
-
-    def normalised(self) -> tuple["Guarded", ByLane]:
-        logs = self.numbers.log
-        shift = jnp.nan_to_num(largest(logs.reshape(-1, logs.shape[-1])), neginf=0)
-        return self._replace(numbers=self.numbers._replace(scale=self.numbers.scale - shift)), shift
-
-    def closed(self) -> tuple[Float[Array, " lane"], Float[Array, " lane"]]:
-        whole, _, doubt = jax.tree.map(lambda part: part[0], self)._summed()
-        return jnp.where(whole.unit == 0, -jnp.inf, whole.scale + safe_log(whole.unit)), doubt
-
-    def with_doubt(self) -> "Guarded":
-        return self
-
-    def shares(self) -> Laws:
-        return _shares(self.numbers.log[0])
-
-    def smoothed(self, matrix: "Guarded", later: Laws) -> Laws:
-        earlier = (_shares(self.numbers.log[0][:, None] + matrix.numbers.log) * later).sum(1)
-        return earlier / total(earlier)
-
-
-def _shares(logs: Float[Array, "state ..."]) -> Float[Array, "state ..."]:
-    weights = jnp.exp(logs - peak(logs))
-    return weights / jnp.maximum(total(weights), 1)
+Depth = Int[Array, ""] | None  # of the steps that are not padding, where that saves time
 
 
 class Lookup(NamedTuple):
-    """Its entries lie along the last axis. Each has a factor beside it, which has no derivative."""
+    """Its entries lie along the last axis. Each has a factor beside it."""
 
-    entries: PyTree  # Plain or Guarded
+    entries: PyTree  # Plain or Guarded; or, of matrices, Generators
     log_factors: Float[HostOrTraced, "... entry"]
+    places: Int[Array, " numbers"] | None = None  # of the entries that steps have numbers for, unless those agree
+
+    def at(self, number: HostOrTraced) -> HostOrTraced:
+        return number if self.places is None else self.places[number]
+
+
+class Generators(NamedTuple):
+    """In place of matrices that few steps would share: each is the exponential of a generator times a length."""
+
+    rates: Matrices  # by regime; or the matrix itself, of a jump
+    regime: Int[HostOrTraced, " entry"]
+    length: Float[HostOrTraced, " entry"]  # -1 for a jump
+
+    def scaled(self, rates: Matrices, entry: Int[Array, "... lane"]) -> Exponents:
+        length = jnp.asarray(self.length)[entry]
+        return Exponents(rates * jnp.abs(length)[..., None, None, :], length < 0)
 
 
 class Tables(NamedTuple):
@@ -149,10 +59,9 @@ class Tables(NamedTuple):
     likelihoods: Lookup
 
 
-def combine(before: PyTree, matrix: Lookup, likelihood: Lookup) -> tuple[PyTree, ByLane]:
+def combine(before: PyTree, matrix: PyTree, likelihood: PyTree) -> tuple[PyTree, ByLane]:
     """The product, normalised, and the log of its size."""
-    after, log_size = before.times(matrix.entries).weighed(likelihood.entries).normalised()
-    return after, log_size + matrix.log_factors + likelihood.log_factors
+    return before.times(matrix).weighed(likelihood).normalised()
 
 
 def _pick(table: PyTree, index: HostOrTraced) -> PyTree:
@@ -164,44 +73,79 @@ def _gather(table: Array, index: Array) -> Array:
     return jnp.moveaxis(rows, index.ndim - 1, -1)
 
 
-def _scan(step: Callable, carry: PyTree, indices: PyTree, tables: tuple, *, reverse: bool = False) -> tuple:
-    """`step(carry, indices, *entries)` over the depth, where each table is read at its own of the `indices`."""
-    depth, lanes = indices[0].shape
-    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((carry, tables))):
-        results: list = [None] * depth
-        for level in reversed(range(depth)) if reverse else range(depth):
-            own = [index[level] for index in indices]
-            carry, results[level] = step(carry, own, *map(_pick, tables, own))
-        return carry, jax.tree.map(lambda *parts: np.array(parts), *results)
+def scan_steps(
+    step: Callable, carry: PyTree, given: PyTree, tables: list[tuple], depth: Depth = None, *, reverse: bool = False
+) -> PyTree:
+    """The stacked results of `step(carry, given, *entries)`. Each table comes with the index of its entries."""
+    count, lanes = jax.tree.leaves((tables and tables[0][1], given))[0].shape[:2]
+    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((carry, given, tables))):
+        results: list = [None] * count
+        for level in reversed(range(count)) if reverse else range(count):
+            own = jax.tree.map(lambda part, level=level: part[level], given)
+            carry, results[level] = step(carry, own, *(_pick(table, index[level]) for table, index in tables))
+        return jax.tree.map(lambda *parts: np.array(parts), *results)
 
     def is_early(table: PyTree) -> bool:
         """Reading within the loop would give a gradient of the whole table's size at every step."""
-        leaf = jax.tree.leaves(table)[0]
-        return leaf.shape[-1] > lanes or leaf[..., 0].size * depth * lanes <= _GATHERED_AT_ONCE
+        is_guarded = Guarded in (type(table), type(carry))  # plain numbers' derivatives never go back through the loop
+        return is_guarded and jax.tree.leaves(table)[0].shape[-1] > max(lanes, _FEW_ENTRIES)
 
-    tables, indices = jax.tree.map(jnp.asarray, (tables, tuple(indices)))
-    early = [_pick(table, index) if is_early(table) else None for table, index in zip(tables, indices, strict=False)]
+    carry, given, tables = jax.tree.map(jnp.asarray, (carry, given, tables))
+    inputs = given, [_pick(table, index) if is_early(table) else index for table, index in tables]
 
-    def turn(carry: PyTree, given: tuple) -> tuple:
-        entries = (
-            _pick(*late) if read is None else read for read, *late in zip(given[1], tables, given[0], strict=False)
-        )
-        return step(carry, given[0], *entries)
+    def turn(carry: PyTree, own: tuple) -> tuple:
+        pairs = zip(tables, own[1], strict=True)
+        return step(carry, own[0], *(read if is_early(table) else _pick(table, read) for (table, _), read in pairs))
 
-    return lax.scan(turn, carry, (indices, early), reverse=reverse)
+    if depth is None or count > LEAST_ROOM:  # under `vmap`, a scan keeps each step's numbers together
+        return lax.scan(
+            jax.checkpoint(turn, prevent_cse=False) if count * lanes > _MANY_STEPS else turn,
+            carry,
+            inputs,
+            reverse=reverse,
+        )[1]
+
+    def fill(done: Array, loop: tuple) -> tuple:
+        level = depth - 1 - done if reverse else done
+        carry, result = turn(loop[0], jax.tree.map(lambda part: row(part, level), inputs))
+        return carry, jax.tree.map(lambda rows, own: with_row(rows, level, own), loop[1], result)
+
+    shapes = jax.eval_shape(turn, carry, jax.tree.map(lambda part: part[0], inputs))[1]
+    blank = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), shapes)
+    return lax.fori_loop(0, depth, fill, (carry, blank))[1]
 
 
-def filtered(tables: Tables, steps: Steps) -> tuple[PyTree, Float[HostOrTraced, "depth ... lane"]]:
-    """The law after each step, and the log of the step's size."""
+def _matrices_of(entries: PyTree, index: HostOrTraced) -> tuple[tuple, Callable]:
+    """A table for `scan_steps`, and what makes a step's matrix of its entry and its own index."""
+    if isinstance(entries, Generators):
+        table = entries.rates, jnp.asarray(entries.regime)[index]
+        return table, entries.scaled
+    return (entries, index), lambda matrix, _: matrix
 
-    def advance(law: PyTree, own: list, first: PyTree, matrix: Lookup, likelihood: Lookup) -> tuple:
-        where = (np if isinstance(matrix.log_factors, np.ndarray) else jnp).where
-        before = jax.tree.map(lambda old, new: where(own[3] == CONTINUES, old, new), law, first)
-        after, log_size = combine(before, matrix, likelihood)
+
+def _first_laws(tables: Tables, steps: Steps) -> tuple:
+    return tables.laws, steps.start * (steps.start != CONTINUES)
+
+
+def _likelihoods_of(tables: Tables, steps: Steps) -> tuple:
+    return tables.likelihoods.entries, tables.likelihoods.at(steps.likelihood)
+
+
+def _before(law: PyTree, first: PyTree, start: HostOrTraced) -> PyTree:
+    where = (np if isinstance(start, np.ndarray) else jnp).where
+    return jax.tree.map(lambda old, new: where(start == CONTINUES, old, new), law, first)
+
+
+def filtered(tables: Tables, steps: Steps, depth: Depth = None) -> tuple[PyTree, Float[HostOrTraced, "depth ... lane"]]:
+    """The law after each step, and the log of the step's size without the tables' factors."""
+    matrices, as_matrix = _matrices_of(tables.matrices.entries, steps.matrix)
+
+    def advance(law: PyTree, own: Steps, first: PyTree, matrix: PyTree, likelihood: PyTree) -> tuple:
+        after, log_size = combine(_before(law, first, own.start), as_matrix(matrix, own.matrix), likelihood)
         return after, (after, log_size)
 
-    start = steps.start * (steps.start != CONTINUES)
-    return _scan(advance, _pick(tables.laws, start[0]), (start, *steps[1:], steps.start), tuple(tables))[1]
+    lookups = [laws := _first_laws(tables, steps), matrices, _likelihoods_of(tables, steps)]
+    return scan_steps(advance, _pick(tables.laws, laws[1][0]), steps, lookups, depth)
 
 
 def _ends(steps: Steps) -> Bool[HostOrTraced, "depth lane"]:
@@ -213,13 +157,11 @@ def smoothed(tables: Tables, steps: Steps) -> tuple[Float[HostOrTraced, "depth .
     laws, _ = filtered(tables, steps)
     xp = np if isinstance(tables.matrices.log_factors, np.ndarray) else jnp
 
-    def retreat(later: Laws, own: list, matrix: Lookup) -> tuple[Laws, Laws]:
-        law = jax.tree.map(lambda part: part[own[2][0]], laws)
-        return (xp.where(own[1], law.shares(), law.smoothed(matrix.entries, later)),) * 2
+    def retreat(later: Laws, own: tuple, matrix: PyTree) -> tuple[Laws, Laws]:
+        return (xp.where(own[0], own[1].shares(), own[1].smoothed(matrix, later)),) * 2
 
-    depth, last = len(steps.start), jax.tree.map(lambda part: part[-1], laws).shares()
-    indices = (xp.roll(steps.matrix, -1, 0), _ends(steps), np.arange(depth)[:, None])
-    return last[None] if depth == 1 else _scan(retreat, last, indices, (tables.matrices,), reverse=True)[1], laws
+    last, onward = jax.tree.map(lambda part: part[-1], laws).shares(), xp.roll(steps.matrix, -1, 0)
+    return scan_steps(retreat, last, (_ends(steps), laws), [(tables.matrices.entries, onward)], reverse=True), laws
 
 
 def at_start(tables: Tables, steps: Steps, after_first: Laws) -> Laws:
@@ -227,33 +169,98 @@ def at_start(tables: Tables, steps: Steps, after_first: Laws) -> Laws:
     return _pick(tables.laws, steps.start[0]).smoothed(_pick(tables.matrices.entries, steps.matrix[0]), after_first)
 
 
+def _log_factors(tables: Tables, steps: Steps) -> Float[Array, "depth lane"]:
+    return tables.matrices.log_factors[steps.matrix] + tables.likelihoods.log_factors[_likelihoods_of(tables, steps)[1]]
+
+
 def _with_products(tables: Tables, blocks: Steps) -> Tables:
-    is_checked, matrices = tables.laws.doubt is not None, tables.matrices
-    kept = matrices.entries.with_doubt() if is_checked else matrices.entries
+    is_checked, (matrices, log_factors, _) = tables.laws.doubt is not None, tables.matrices
+    likelihoods, places = _likelihoods_of(tables, blocks)
+    kept = matrices.with_doubt() if is_checked else matrices
 
-    def advance(before: PyTree, _: list, matrix: Lookup, likelihood: Lookup) -> tuple:
-        return combine(before, matrix, likelihood)
+    def advance(before: PyTree, given: tuple) -> tuple[PyTree, Array]:
+        return combine(before, *given)
 
-    (first, log_first), likelihood = _pick((kept, matrices.log_factors), blocks.matrix[0]), tables.likelihoods
-    likelihood = _pick(likelihood, blocks.likelihood[0])
-    first, log_size = first.weighed(likelihood.entries).normalised()
-    products, logs = _scan(advance, first, (blocks.matrix[1:], blocks.likelihood[1:]), tables[1:])
-    added = Lookup(products, log_first + likelihood.log_factors + log_size + logs.sum(0))
-    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), Lookup(kept, matrices.log_factors), added)
+    first = _pick(kept, blocks.matrix[0]).weighed(_pick(likelihoods, places[0]))
+    rest = _pick(matrices, blocks.matrix[1:]), _pick(likelihoods, places[1:])
+    first, log_size = first.normalised()
+    products, logs = lax.scan(advance, first, rest)
+    added = Lookup(products, log_size + logs.sum(0) + _log_factors(tables, blocks).sum(0))
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), Lookup(kept, log_factors), added)
     return tables._replace(matrices=joined)
+
+
+def _terms(tables: Tables, steps: Steps, depth: Depth) -> tuple[tuple[Array, Array], tuple[PyTree, Array]]:
+    laws, log_sizes = filtered(tables, steps, depth)
+    rest, doubt = jax.vmap(lambda law: law.closed())(laws)
+    return (log_sizes + jnp.where(_ends(steps), rest, 0), doubt), (laws, log_sizes)
+
+
+@jax.custom_jvp
+def _plain_terms(tables: Tables, steps: Steps, depth: Depth) -> tuple[Array, Array]:
+    return _terms(tables, steps, depth)[0]
+
+
+@functools.partial(_plain_terms.defjvp, symbolic_zeros=True)
+def _by_backward_pass(primals: tuple, tangents: tuple) -> tuple:
+    """Baum and Welch's pass gives each step's derivatives. It stores one vector a step, where JAX would store all."""
+    (tables, steps, depth), change = primals, tangents[0]
+    (terms, doubt), (laws, log_sizes) = _terms(tables, steps, depth)
+    entries, values = tables.matrices.entries, laws.values
+    matrices, as_matrix = _matrices_of(entries, steps.matrix)
+    sizes = fused_total(jnp.moveaxis(values, 2, 0))[:, None]
+    at_ends = jnp.where(_ends(steps)[:, None, None], 1 / jnp.where(sizes > 0, sizes, jnp.inf), -1)
+    unit = jnp.where(log_sizes > -jnp.inf, jnp.exp(-lax.stop_gradient(log_sizes)), 0)[:, None, None]
+    firsts, starts = _first_laws(tables, steps)
+    before = jnp.where(steps.start[:, None, None] == CONTINUES, jnp.roll(values, 1, 0), _pick(firsts.values, starts))
+
+    def retreat(later: Array, own: tuple, matrix: PyTree, likelihood: Plain) -> tuple:
+        at_end, unit, before, index = own
+        weight = jnp.where(at_end < 0, later, at_end) * unit
+        predicted, earlier, by_matrix = as_matrix(matrix, index).adjoint(before, weight * likelihood.values)
+        return earlier, (earlier, by_matrix, predicted * weight)
+
+    lookups = [matrices, likelihoods := _likelihoods_of(tables, steps)]
+    given = at_ends, unit, before, steps.matrix
+    by_law, by_matrix, by_likelihood = scan_steps(retreat, 0 * values[0], given, lookups, depth, reverse=True)
+    moved, by_law = change.matrices.entries, jnp.where(steps.start[:, None, None] == CONTINUES, 0, by_law)
+    parts = [(by_likelihood, change.likelihoods.entries.values, likelihoods[1]), (by_law, change.laws.values, starts)]
+    slope = jnp.zeros_like(terms)
+    if isinstance(entries, Generators):
+        parts.append((by_matrix * jnp.abs(entries.length[steps.matrix])[:, None, None], moved.rates, matrices[1]))
+        if not isinstance(moved.length, SymbolicZero):
+            slope = (by_matrix * _pick(entries.rates, matrices[1])).sum((1, 2)) * moved.length[steps.matrix]
+    elif not isinstance(moved.values, SymbolicZero):
+        slope = _bilinear(before[:, 0], moved.values, steps.matrix, by_matrix[:, 0])
+    for local, table, index in parts:
+        slope += 0 if isinstance(table, SymbolicZero) else (local * _pick(table, index)).sum((1, 2))
+    return (terms, doubt), (slope, jnp.zeros_like(doubt))
+
+
+def _bilinear(left: Laws, matrices: Matrices, index: Int[Array, "depth lane"], right: Laws) -> Array:
+    """Its transpose is a scatter, which for a few matrices is far slower than a product."""
+    if (count := matrices.shape[-1]) > _FEW_ENTRIES:
+        return (left[:, :, None] * _pick(matrices, index) * right[:, None]).sum((1, 2))
+    by_entry = (jnp.where(index[:, None] == entry, left, 0) for entry in range(count))
+    products = (
+        jnp.einsum("dil,ij->djl", own, matrices[..., entry], precision="highest") for entry, own in enumerate(by_entry)
+    )
+    return (add_up(products) * right).sum(1)
 
 
 def log_terms(tables: Tables, segments: Segments) -> tuple[Float[Array, "depth lane"], Float[Array, ""]]:
     """Terms that add up to each segment's log likelihood, and the largest share of one that is in doubt."""
-    tables = jax.tree.map(jnp.asarray, tables)
+    tables, slots = jax.tree.map(jnp.asarray, (tables, segments.slots))
     for blocks in segments.blocks:
         tables = _with_products(tables, blocks)
-    laws, log_sizes = filtered(tables, segments.slots)
-    (rest, doubt), ends = jax.vmap(lambda law: law.closed())(laws), _ends(segments.slots)
-    return log_sizes + jnp.where(ends, rest, 0), jnp.where(ends & (segments.weights > 0), doubt, 0).max()
+    if isinstance(tables.laws, Plain):
+        terms, doubt = _plain_terms(tables, slots, segments.depth)
+    else:
+        (terms, doubt), _ = _terms(tables, slots, None)
+    return terms + _log_factors(tables, slots), jnp.where(_ends(slots) & (segments.weights > 0), doubt, 0).max()
 
 
-def weighted_sum(terms: Float[HostOrTraced, "*shape"], weights: Float[HostOrTraced, "*shape"]) -> Float[Array, ""]:
+def weighted(terms: Float[HostOrTraced, "*shape"], weights: Float[HostOrTraced, "*shape"]) -> Float[Array, "*shape"]:
     """A weight of 0 leaves its term out, even an infinite one."""
     xp = namespace(terms, weights) if isinstance(terms, np.ndarray) else jnp
-    return jnp.asarray((weights * xp.where((weights > 0) | xp.isfinite(terms), terms, 0)).sum())
+    return jnp.asarray(weights * xp.where((weights > 0) | xp.isfinite(terms), terms, 0))

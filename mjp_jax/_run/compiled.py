@@ -1,8 +1,10 @@
 """Chains whose sweeps are one compiled loop, over blocks on all cores and devices."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from .._backend import devices
-from .._backend.compiling import for_threads, jitted
+from .._backend.compiling import Effort, for_threads, jitted
 from .._backend.devices import Blocks
 from .._backend.lanes import shared_any, with_row
 from .._engines.status import Capacity, Fault, Status
@@ -30,16 +32,18 @@ Record = dict[str, PyTree]
 class Kernel(eqx.Module):
     """One sweep of one block of chains, over any pytree of state."""
 
-    brief: bool = eqx.field(static=True, default=False, kw_only=True)  # a usual run takes less time than compiling it
+    effort: Effort = eqx.field(static=True, default=Effort.FULL, kw_only=True)
 
-    @abc.abstractmethod
+    is_looped: ClassVar[bool] = True  # else a chunk is one sweep
+
     def step(
         self, state: PyTree, chains: Int[Array, " chains"], iteration: Int[Array, ""], capacities: Capacities
-    ) -> tuple[PyTree, list[Status]]: ...
+    ) -> tuple[PyTree, list[Status]]:
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def record(self, state: PyTree) -> Record:
-        """Arrays [chain, ...]."""
+        """Arrays [chain, ...]. A kernel that is not looped may give `sweep` in place of this and `step`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def resized(self, state: PyTree, capacities: Capacities) -> tuple[PyTree, Capacities]:
@@ -55,6 +59,9 @@ class Kernel(eqx.Module):
 def _advance_block(shared: tuple, block: tuple) -> tuple[PyTree, list[Status], Record]:
     kernel, first, count, capacities, chunk_bytes = shared
     state, chains = block
+    if not kernel.is_looped:
+        state, statuses, record = kernel.sweep(state, chains, first, capacities)
+        return state, statuses, jax.tree.map(lambda leaf: leaf[None], record)
     shapes = eqx.filter_eval_shape(type(kernel).record, kernel, state)
     draw_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
     room = int(np.clip(chunk_bytes // draw_bytes, 1, _MOST_SWEEPS))
@@ -84,7 +91,7 @@ def _advance(
     return devices.map_blocks(_advance_block, shared, (state, chains), group)
 
 
-advance = jitted(_advance, brief=False)
+advance = jitted(_advance, effort=Effort.FULL)
 
 
 class CompiledChains(Chains):
@@ -122,8 +129,13 @@ class CompiledChains(Chains):
         self.capacities = capacities
         self.put(state)
 
-    def use(self, kernel: Kernel, *, same_code: bool = False) -> None:
-        self._kernel, self._compiled = devices.replicate(kernel), self._compiled if same_code else None
+    def use(self, kernel: Kernel, fallback: Kernel | None = None) -> None:
+        kernel = dataclasses.replace(kernel, effort=self._kernel.effort)
+        self._kernel, self._compiled, self._fallback = devices.replicate(kernel), None, fallback
+
+    @property
+    def has_fallback(self) -> bool:
+        return self._fallback is not None
 
     def put(self, state: PyTree) -> None:
         self._state = self.blocks.deal(state)
@@ -132,13 +144,19 @@ class CompiledChains(Chains):
         return jax.tree.map(lambda leaf: leaf[: self.blocks.needed], devices.collect(self._state))
 
     def choices(self) -> Choices:
-        return {"block": self.blocks.size, "group": self.blocks.group, "capacities": self.capacities}
+        return {
+            "block": self.blocks.size,
+            "group": self.blocks.group,
+            "capacities": self.capacities,
+            "effort": self._kernel.effort.name,
+        }
 
     def structures(self) -> Structures:
         """The pytree definition of each field of a record."""
         if not self._structures:
             first = jax.tree.map(lambda leaf: leaf[0], self.state())
-            self._note_structures(eqx.filter_eval_shape(type(self._kernel).record, self._kernel, first))
+            given = first, np.zeros(self.blocks.size, np.int32), np.int32(0), self.capacities
+            self._note_structures(eqx.filter_eval_shape(type(self._kernel).sweep, self._kernel, *given)[2])
         return self._structures
 
     def _note_structures(self, records: Record) -> None:
@@ -151,7 +169,7 @@ class CompiledChains(Chains):
             (self._kernel, state, numbers, *span, self.capacities, self.blocks.group)
             for state, numbers in zip(self._state, self._numbers, strict=True)
         ]
-        function = jitted(_advance, brief=True) if self._kernel.brief else advance
+        function = advance if self._kernel.effort is Effort.FULL else jitted(_advance, effort=self._kernel.effort)
         if self._at_once > 1 and self._compiled is None:
             self._compiled = for_threads(function, *calls[0])
         return devices.in_threads(self._compiled or function, calls, self._at_once)
@@ -171,7 +189,6 @@ class CompiledChains(Chains):
         (state, records, fault), _ = growth.until_it_fits(attempt, self.capacities)
         if fault and self._fallback is not None:
             self.use(self._fallback)
-            self._fallback = None
             return self.advance(first, most)
         self._on_fault(fault)
         self._note_structures(records[0])

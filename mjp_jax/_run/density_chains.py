@@ -15,7 +15,8 @@ from .options import RunOptions
 from .runner import Chains, Chunk
 from .store import joined
 
-_WORK_IN_A_STRIDE, _MOST_IN_A_STRIDE = 2**21, 2048  # the latter counts the draws of all chains
+_WORK_IN_A_STRIDE = 2**21
+_LEAST_IN_A_STRIDE, _MOST_IN_A_STRIDE = 80, 2048  # draws of all chains, whose paths are drawn side by side
 _DIVERGENT_SHARE = 0.01
 
 # From the positions [sweep, chain, size] and the number of their first sweep.
@@ -24,7 +25,9 @@ Recording = Callable[[Float[np.ndarray, "sweep chain size"], int], Columns]
 
 def stride_for(work: int, options: RunOptions) -> int:
     """The sweeps that share one generator and are evaluated together. It sets the draws, so no timing enters."""
-    most = np.clip(min(_WORK_IN_A_STRIDE // work, _MOST_IN_A_STRIDE) // options.chains, 1, options.draws)
+    most = np.clip(
+        min(max(_WORK_IN_A_STRIDE // work, _LEAST_IN_A_STRIDE), _MOST_IN_A_STRIDE) // options.chains, 1, options.draws
+    )
     return -(-options.draws // -(-options.draws // int(most)))
 
 

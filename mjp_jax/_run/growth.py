@@ -8,19 +8,13 @@ from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 from .._engines.status import Capacity, Status
+from .._numerics.sizes import round_up
 
 _Size = TypeVar("_Size")
 _Result = TypeVar("_Result")
 
 # Capacities that have been compiled, by the shapes of the problem, so that a similar call can use them again.
 _COMPILED: dict[Hashable, set[Capacity]] = {}
-
-
-def round_up(size: float) -> int:
-    """The next of 16, 20, 24, 28, 32, 40, ..., so that similar problems share compiled code."""
-    size = min(size, 2.0**40)
-    power = 2 ** max(4, math.floor(math.log2(max(size, 1))))
-    return next(step for step in range(power, 2 * power + 1, power // 4) if step >= size)
 
 
 def with_margin(mean: float) -> int:

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from .._interrupts import heeding_interrupts, interruption, raise_if_interrupted
 from .._results.description import Columns, Description
 from .fingerprint import Fingerprint
 from .options import RunOptions
-from .progress import progress_bar
+from .progress import progress_bar, saying_compiling
 from .store import Choices, FolderStore, MemoryStore, Snapshot, Store
 
 _CHUNK_SECONDS = 1.5  # how often progress, checkpoints and Ctrl-C get their turn
@@ -88,18 +89,20 @@ def run_chains(
     options: RunOptions, set_up: Callable[[Choices | None], _Sampler], identify: Callable[[], Fingerprint]
 ) -> Run[_Sampler]:
     """`set_up` is given the choices of the run that is resumed. `identify` tells this run from others."""
-    if options.checkpoint is None:
-        sampler = set_up(None)
-        return _finish(options, sampler, sampler.begin(None), MemoryStore(options.draws), 0)
-    store = FolderStore(options.checkpoint, options.memory_limit, writes=jax.process_index() == 0)
-    with store.claimed(options.sizes | identify()):
-        snapshot = store.snapshot()
-        devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
-        sampler = set_up(None if snapshot is None else snapshot.choices)
-        chains = sampler.begin(snapshot)
-        if snapshot is None:
-            store.describe(sampler.description())
-        return _finish(options, sampler, chains, store, 0 if snapshot is None else snapshot.iteration)
+    options = dataclasses.replace(options, progress=options.progress if jax.process_index() == 0 else False)
+    with saying_compiling(options.progress) as compiled:
+        if options.checkpoint is None:
+            sampler = set_up(None)
+            return _finish(options, sampler, sampler.begin(None), MemoryStore(options.draws), 0, compiled)
+        store = FolderStore(options.checkpoint, options.memory_limit, writes=jax.process_index() == 0)
+        with store.claimed(options.sizes | identify()):
+            snapshot = store.snapshot()
+            devices.agree_on_maximum(0)  # every host has read the folder before any writes to it
+            sampler = set_up(None if snapshot is None else snapshot.choices)
+            chains = sampler.begin(snapshot)
+            if snapshot is None:
+                store.describe(sampler.description())
+            return _finish(options, sampler, chains, store, 0 if snapshot is None else snapshot.iteration, compiled)
 
 
 class _Pace:
@@ -116,11 +119,13 @@ class _Pace:
         return chunk
 
 
-def _finish(options: RunOptions, sampler: _Sampler, chains: Chains, store: Store, iteration: int) -> Run[_Sampler]:
+def _finish(
+    options: RunOptions, sampler: _Sampler, chains: Chains, store: Store, iteration: int, compiled: Callable[[], None]
+) -> Run[_Sampler]:
     warmup, total, pauses, pace = options.warmup, options.warmup + options.draws, sampler.pauses(), _Pace(chains)
     skipped = warmup if sampler.independent else 0
     iteration, earlier, since = max(iteration, skipped), None, total
-    bar = progress_bar(options.progress if jax.process_index() == 0 else False, iteration - skipped, total - skipped)
+    bar = progress_bar(options.progress, iteration - skipped, total - skipped)
     with bar, _keeping_draws(store, options):
         while iteration < total:
             raise_if_interrupted()
@@ -139,6 +144,7 @@ def _finish(options: RunOptions, sampler: _Sampler, chains: Chains, store: Store
                     store.describe(sampler.description())  # the method's name may have changed
                 if isinstance(store, FolderStore):
                     store.commit(Snapshot.of(iteration, chains.state(), sampler.choices() | chains.choices()))
+            compiled()
             bar.update(chunk.sweeps)
             del chunk
     devices.agree_on_maximum(0)  # the last chunk is on disk before any host reads it

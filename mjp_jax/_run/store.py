@@ -27,10 +27,11 @@ from .migrations import array_names
 from .options import DEFAULT_MEMORY_LIMIT
 
 FORMAT_VERSION = 1
+_CHOICE = "choice_"
 _HALF_WRITTEN = re.compile(rf"(run\.json|state\.npz|draws-\d+\.npz|column-.*-draws\.npy)\.\d+{re.escape(PARTIAL)}")
 
 
-Choices = dict[str, Any]  # plain JSON
+Choices = dict[str, Any]  # plain JSON, or arrays
 
 
 def _by_name(state: PyTree) -> dict[str, np.ndarray]:
@@ -193,9 +194,10 @@ class FolderStore:
         arrays = self._read("state.npz")
         header = json.loads(str(arrays.pop("header")))
         self._chunks = header["chunks"]
+        chosen = {name.removeprefix(_CHOICE): arrays.pop(name) for name in list(arrays) if name.startswith(_CHOICE)}
         names = array_names(header)[: len(arrays)]
         named = {name: arrays[f"arr_{index}"] for index, name in enumerate(names)}
-        return Snapshot(header["iteration"], named, header["choices"])
+        return Snapshot(header["iteration"], named, header["choices"] | chosen)
 
     def add(self, chunk: Columns, count: int) -> None:
         name = f"draws-{self.draws:09d}.npz"
@@ -205,8 +207,10 @@ class FolderStore:
 
     def commit(self, snapshot: Snapshot) -> None:
         iteration, arrays, choices = snapshot
-        header = json.dumps({"iteration": iteration, "choices": choices, "chunks": self._chunks, "names": list(arrays)})
-        self._write("state.npz", lambda file: np.savez(file, *arrays.values(), header=header))
+        chosen: dict[str, Any] = {_CHOICE + name: own for name, own in choices.items() if isinstance(own, np.ndarray)}
+        plain = {name: own for name, own in choices.items() if not isinstance(own, np.ndarray)}
+        header = json.dumps({"iteration": iteration, "choices": plain, "chunks": self._chunks, "names": list(arrays)})
+        self._write("state.npz", lambda file: np.savez(file, *arrays.values(), header=header, **chosen))
 
     def _parts(self, name: Name, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         for chunk in self._chunks:

@@ -8,9 +8,11 @@ float32, and 2**52 in float64. A gap between observations that would get too few
 import dataclasses
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._arrays import HostOrTraced, float_bits, namespace
+from .._arrays import HostOrTraced, float_bits, is_traced, namespace
 from .._engines.problem.arrays import Ruler
 
 LEAST_TICKS_IN_GAP = 2**12
@@ -31,10 +33,14 @@ class Clock:
     tick_length: tuple[float, ...]
 
     @staticmethod
-    def spanning(duration: float, gaps: np.ndarray | None = None) -> "Clock":
+    def spanning(duration: HostOrTraced, gaps: np.ndarray | None = None) -> "Clock":
         """`gaps` has a row (from, to) for each pair of successive observations, as elapsed times."""
         # A power of two, so that float32 and float64 arithmetic put a time on the same tick.
-        tick = 2.0 ** (math.frexp(duration)[1] - (30 if float_bits() == 32 else 52))
+        bits = 30 if float_bits() == 32 else 52
+        if is_traced(duration):
+            tick: HostOrTraced = jnp.ldexp(1.0, jnp.frexp(lax.stop_gradient(duration))[1] - bits)
+            return Clock((0,), (0.0,), (tick,))
+        tick = 2.0 ** (math.frexp(duration)[1] - bits)
         gaps = np.zeros((0, 2)) if gaps is None else gaps
         widths = gaps[:, 1] - gaps[:, 0]
         short = gaps[(widths > 0) & (widths < LEAST_TICKS_IN_GAP * tick)]
@@ -52,7 +58,7 @@ class Clock:
         return Clock((0, *np.cumsum(counts).tolist()), tuple(edges.tolist()), (*(lengths / counts).tolist(), tick))
 
     def to_ticks(self, elapsed: HostOrTraced) -> HostOrTraced:
-        xp = namespace(elapsed)
+        xp = namespace(elapsed, self.tick_length[-1])
         ticks, starts, lengths = (xp.asarray(column) for column in (self.ticks, self.elapsed, self.tick_length))
         segment = xp.maximum(xp.searchsorted(starts, elapsed, side="right") - 1, 0)
         return ticks[segment] + xp.round((elapsed - starts[segment]) / lengths[segment]).astype(int)
@@ -71,9 +77,9 @@ class Clock:
         return starts + (ticks - first) * lengths
 
     def tick_length_before(self, ticks: HostOrTraced) -> HostOrTraced:
-        xp = namespace(ticks)
+        xp = namespace(ticks, self.tick_length[-1])
         lengths = xp.asarray(self.tick_length)
         return lengths if len(lengths) == 1 else lengths[self._segment(xp.maximum(ticks - 1, 0))]
 
     def ruler(self) -> Ruler:
-        return Ruler._make(map(np.array, (self.ticks, self.elapsed, self.tick_length)))
+        return Ruler._make(map(namespace(self.tick_length[-1]).array, (self.ticks, self.elapsed, self.tick_length)))

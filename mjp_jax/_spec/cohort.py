@@ -1,11 +1,14 @@
 """Independent subjects who share one model."""
 
+import copy
+
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 from numpy.typing import ArrayLike
 
-from .._arrays import HostOrTraced, Numbers, as_array, describe_first, is_traced
+from .._arrays import HostOrTraced, Numbers, as_array, as_integers, describe_first, is_traced, namespace
 
 SubjectLabels = ArrayLike  # numbers or text
 
@@ -102,6 +105,8 @@ class Cohort(eqx.Module):
     evidence: PyTree
     initial: HostOrTraced | dict[str, HostOrTraced] | None
     weights: HostOrTraced | None
+    _chosen: Int[HostOrTraced, " subjects"] | None  # of a minibatch: its subjects' places among `_everyone`
+    _everyone: Labels | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -115,7 +120,7 @@ class Cohort(eqx.Module):
         values = self.subjects.values
         if values.ndim != 1 or len(values) == 0 or len(np.unique(values)) != len(values):
             raise ValueError("Cohort subjects must list each subject's label once; try numpy.unique(labels)")
-        self.evidence = evidence
+        self.evidence, self._chosen, self._everyone = evidence, None, None
 
         def by_subject(values: Numbers, name: str) -> HostOrTraced:
             self.subjects.check_order(values, name)
@@ -130,3 +135,36 @@ class Cohort(eqx.Module):
             raise ValueError(f"Cohort weights have shape {own.shape}; give one for each of {len(values)} subjects")
         if own is not None and not is_traced(own) and (bad := ~np.isfinite(own) | (own < 0)).any():
             raise ValueError(f"Cohort weights must be finite and not negative, but {describe_first(own, bad)}")
+
+    def minibatch(self, index: Numbers) -> "Cohort":
+        """The subjects at these places, as a Cohort whose labels count from 0.
+
+        Under `jit` or `vmap` the index may be traced. Each subject is then padded to the longest, so that all
+        minibatches of one size share their code. A `Piecewise` with the whole cohort's labels follows by itself.
+
+        Args:
+            index: places in the order of `subjects`, which may repeat.
+
+        Examples:
+            >>> cohort = mjp.Cohort(["ann", "bob"], mjp.Exact([1.0, 2.5, 4.0], [1, 1, 0], subjects=["ann", "ann",
+            "bob"])) >>> model, t_max = mjp.MJP([[0, 1.0], [2.0, 0]], 0), jnp.array([3.0, 4.0])
+            >>> score = jax.jit(lambda index: mjp.marginal_log_likelihood(model, cohort.minibatch(index), t_max[index]))
+            >>> print(f"{score(jnp.array([1])):.3f}")
+            -0.405
+        """
+        index, count = as_integers(index, "the index of a minibatch"), len(self.subjects)
+        is_valid = (index >= 0) & (index < count)
+        if index.ndim != 1 or index.size == 0 or (not is_traced(index) and not is_valid.all()):
+            raise ValueError(f"the index of a minibatch must list some places from 0 to {count - 1}, not {index}")
+
+        def chosen(values: HostOrTraced) -> HostOrTraced:
+            return namespace(values, index).asarray(values)[index]
+
+        weights = None if self.weights is None else chosen(self.weights)
+        if is_traced(index):  # JAX would read the nearest subject
+            weights = namespace(index).where(is_valid, 1.0 if weights is None else weights, np.nan)
+        batch = copy.copy(self)
+        vars(batch).update(subjects=Labels(np.arange(index.size)), initial=jax.tree.map(chosen, self.initial))
+        vars(batch).update(weights=weights, _everyone=self._everyone or self.subjects)
+        vars(batch).update(_chosen=index if self._chosen is None else chosen(self._chosen))
+        return batch

@@ -61,6 +61,7 @@ class Marks:
     reports: int = 0  # the bit of the watch that sees the forced jump; -1 if any may
     ends_watch: int = 0  # the bit of a watch that lasts until here: from the start, or from a mark with minus that bit
     tally: int = 0  # the column of a tally, which the likelihood is given in place of the state, and is then cleared
+    real: HostOrTraced = True  # False for a minibatch's padding, which says nothing
 
     @functools.cached_property
     def kinds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +123,15 @@ def never(value: Array, state: Int[Array, ""]) -> Float[Array, ""]:
 
 def _is_allowed(allowed: Bool[Array, " states"], state: Int[Array, ""]) -> Float[Array, ""]:
     return jnp.where(jnp.take(allowed, state, mode="clip"), 0.0, -jnp.inf)
+
+
+# For these likelihoods, a finite node's table [value, state] needs no compiling.
+ALLOWED_STATES: dict[Callable, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    _matches: lambda known, states: (known < 0) | (known == states),
+    _differs: lambda known, states: known != states,
+    never: lambda values, states: np.zeros((len(values), len(states)), bool),
+    _is_allowed: lambda allowed, _: allowed,
+}
 
 
 def _is_listed(options: Int[Array, "options species"], state: Int[Array, " species"]) -> Float[Array, ""]:

@@ -48,6 +48,13 @@ class Piecewise(eqx.Module):
         self.subjects = subject_labels(subjects, np.size(self.times), "Piecewise")
 
 
+class SubjectsRates(Piecewise):
+    """Factors that are whole tables of rates, and that hold from each subject's start."""
+
+    def __init__(self, times: HostOrTraced, factors: HostOrTraced, subjects: np.ndarray) -> None:
+        self.times, self.factors, self.subjects = times, factors, Labels(subjects)
+
+
 class Smooth(eqx.Module):
     """At time t, the rates are multiplied by `factor(t)`.
 

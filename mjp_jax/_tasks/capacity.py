@@ -10,7 +10,8 @@ from .._build.layout import Layout
 from .._build.schedule import blankets
 from .._engines.problem.arrays import Virtual
 from .._engines.status import Capacity
-from .._run.growth import round_up, with_margin
+from .._numerics.sizes import round_up
+from .._run.growth import with_margin
 from .._run.options import check_room
 
 _LARGEST_ARRAY = 2**31 - 1  # buffers are read through 32-bit indices

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from .._backend.rng import Stream
 from .._build.bind import bind
+from .._build.exits import distinct_tables, table_key
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
-from .._build.tables.rates import distinct_tables, table_key
 from .._engines.problem.arrays import Problem
 from .._engines.problem.initial import TableInitial
 from .._engines.problem.observations import TableObservations

@@ -17,6 +17,7 @@ from .._build.layout import Layout
 from .._build.tracing import trace
 from .._engines.problem.arrays import Problem
 from .._engines.problem.paths import Paths, dwell, never
+from .._numerics.sizes import padded_to
 from .._results.description import as_path
 from .._run.fingerprint import digest
 from .._spec.clock import Clock
@@ -69,7 +70,7 @@ class Statistic:
             raise ValueError("statistic must be a function of a path")
         statistic = Statistic(function, layout.graph, layout.clock, layout.interval)
         program = trace(statistic, *statistic.example(int(layout.end.max())))
-        return dataclasses.replace(statistic, identity=(program.code, digest(program.constants)))
+        return dataclasses.replace(statistic, identity=(program.code, digest(program.constants, program.numbers)))
 
     def example(self, end: int) -> tuple[Paths, Any]:
         """An arbitrary fixed path."""
@@ -89,7 +90,10 @@ class Statistic:
 
 
 class Recorder(eqx.Module):
-    """Gives arrays [chain, subject, ...], and states [chain, point, node, width], for one block of chains."""
+    """Gives arrays [chain, subject, ...], and states [chain, point, node, width], for one block of chains.
+
+    Subjects and points may be followed by padding.
+    """
 
     batches: tuple[Int[Array, " subjects"], ...]
     point_places: tuple[Int[Array, " points"], ...]  # by batch: the position of each point's subject in it
@@ -104,23 +108,22 @@ class Recorder(eqx.Module):
     def of(
         layout: Layout, batches: tuple, points: tuple[np.ndarray, np.ndarray], statistic: Any, keeps_paths: bool
     ) -> "Recorder":
-        name = "the times in at" + (
-            "" if layout.subjects.labels is None else ", which may have a row for each subject,"
-        )
+        name = "the times in at" + ", which may have a row for each subject," * (layout.subjects.labels is not None)
         subject = points[0].reshape(-1)
         ticks = layout.clock.to_ticks(layout.subjects.elapsed(points[1], points[0], name).reshape(-1))
         members = [np.flatnonzero(np.isin(subject, batch)) for batch in batches]
-        places = tuple(
-            np.searchsorted(batch, subject[own]).astype(np.int32) for batch, own in zip(batches, members, strict=True)
+        members = [padded_to(own, layout.work_size(len(own))) for own in members]
+        places = (
+            np.searchsorted(*pair).astype(np.int32)
+            for pair in zip(batches, (subject[own] for own in members), strict=True)
         )
+        orders = (
+            padded_to(np.unique(joined, return_index=True)[1], len(joined))
+            for joined in map(np.concatenate, (batches, members))
+        )
+        arrays: Any = batches, tuple(places), tuple(ticks[own] for own in members), *orders
         statistic = None if statistic is None else Statistic.of(statistic, layout)
-        arrays: Any = (
-            places,
-            tuple(ticks[own] for own in members),
-            np.argsort(np.concatenate(batches)),
-            np.argsort(np.concatenate(members)),
-        )
-        return Recorder(batches, *arrays, statistic, keeps_paths, layout.graph.width)  # type: ignore[call-arg]
+        return Recorder(*arrays, statistic, keeps_paths, layout.graph.width)  # type: ignore[call-arg]
 
     def __call__(self, problem: Problem, paths: tuple[Paths, ...], *, repeats: bool = False) -> dict[str, Any]:
         """With `repeats`, a path's slots may have the same state as the one before."""

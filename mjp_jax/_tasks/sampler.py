@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from .._build.faults import raise_on_fault
 from .._engines.problem.paths import Paths
 from .._engines.status import Capacity, Status
+from .._numerics.sizes import padded_to
 from .._results.description import Columns, Description, Structures, is_path_column
 from .._results.posterior import Posterior, assemble
 from .._run.compiled import Capacities, CompiledChains, Kernel
@@ -59,10 +60,20 @@ class TaskSampler(Sampler):
     def resumed(self, snapshot: Snapshot, extra: PyTree = None) -> tuple[Carry, Capacities]:
         """Whatever part of `extra` was stored is taken up; the rest starts afresh."""
         carry = snapshot.restore(Carry((Paths._make([0, 0, 0]),) * len(self.task.batches), extra))
+        size = snapshot.choices.get("block", 1)
+
+        def padded(leaf: np.ndarray, subjects: int) -> np.ndarray:
+            return padded_to(leaf.reshape(*leaf.shape[:-1], -1, size), subjects, -2).reshape(*leaf.shape[:-1], -1)
+
+        pairs = zip(carry.paths, self.task.batches, strict=True)
+        carry = carry._replace(
+            paths=tuple(Paths._make(padded(leaf, len(batch)) for leaf in own) for own, batch in pairs)
+        )
         return carry, tuple(Capacity(*sizes) for sizes in snapshot.choices["capacities"])
 
     def keep(self, records: Columns, first_draw: int) -> Columns:
         """Paths are thinned, and cut to the longest."""
+        records = self.task.without_padding(records)
         if not (every := self.task.settings.paths_every):
             return records
         kept = {

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._arrays import HostOrTraced
-from .._backend.compiling import jitted
+from .._backend.compiling import Effort, jitted
 from .._backend.rng import Stream
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
@@ -19,11 +20,13 @@ from .._engines.problem.arrays import Lanes, Problem
 from .._engines.problem.paths import Paths, Start
 from .._engines.start.attempts import FIRST_JUMP_LIMIT, find_start
 from .._engines.status import Capacity, Fault, decode
-from .._run.growth import grow, round_up, until_it_fits
+from .._numerics.sizes import round_up
+from .._run.growth import grow, until_it_fits
 from . import capacity as sizing
 from .convergence import warn
 
 SEARCH_PARTICLES = 64
+_LIGHT = 500
 _SCOUT_PARTICLES, _RESCUE_PARTICLES = 8, 2048
 _AMPLE_BYTES, _AMPLE_JUMPS = 2**25, 2**15
 # Array elements that the search may touch for one subject; beyond it, chains share starts and part in warm-up.
@@ -43,11 +46,11 @@ def search_problem(layout: Layout) -> Problem:
 def search_capacity(layout: Layout, batch: np.ndarray, lanes: int, memory_limit: float) -> Capacity:
     rows = int(layout.rows_by_subject(joint=not layout.bounded)[batch].max())
     if layout.bounded:
-        return Capacity(round_up(max(2 * rows, 64)), round_up(max(8 * rows, 256)))
+        return Capacity(round_up(max(2 * layout.work_size(rows), 64)), round_up(max(8 * layout.work_size(rows), 256)))
     # Nothing foretells the jumps of counts, and room costs less than compiling again.
     bytes_a_jump = sizing.Footprint.of(layout, lanes, 0, 0).bytes(Capacity(1, 0))
     ample = min(min(_AMPLE_BYTES, memory_limit / 8) / bytes_a_jump, _AMPLE_JUMPS)
-    return Capacity(round_up(max(2 * rows, 1024, ample)), rows)
+    return Capacity(round_up(max(2 * rows, 1024, ample)), layout.work_size(rows))
 
 
 def _search(
@@ -67,6 +70,16 @@ def _scout(problem: Problem, batch: HostOrTraced, jump_limit: HostOrTraced) -> I
     lanes = lanes_for(Stream.fixed(), batch, jnp.zeros(1, jnp.int32))
     run = run_filter(Filter(problem, lanes, _SCOUT_PARTICLES, Proposal(guided=True), jump_limit))
     return jnp.where(run.log_evidence > -jnp.inf, 0, run.fault)
+
+
+def _is_light(layout: Layout) -> bool:
+    """Whether the search should be over in a moment. Nothing but the size of the counts foretells their jumps."""
+    given = [model.initial for model in layout.models], [placed.marks.values for placed in layout.evidence.groups]
+    counts = (np.nan_to_num(leaf).max(initial=0) for leaf in jax.tree.leaves(given) if eqx.is_array(leaf))
+    steps = sizing.expected_jumps(layout).sum() + len(layout.marks.subject)
+    return bool(
+        max(counts, default=0) <= _LIGHT and steps * max(space.states for space in layout.graph.spaces) <= _LIGHT
+    )
 
 
 class Pilot(NamedTuple):
@@ -93,7 +106,7 @@ class Starter:
         self._cost = max(space.states for space in layout.graph.spaces) ** 2 if layout.bounded else SEARCH_PARTICLES
         self._block = int(np.clip(min(2**18 // self._cost, 256 if layout.bounded else 16) // len(batch), 1, chains))
         self._capacity = search_capacity(layout, batch, self._block * len(batch), memory_limit)
-        self._particles = SEARCH_PARTICLES
+        self._particles, self._effort = SEARCH_PARTICLES, Effort.LEAST if _is_light(layout) else Effort.LITTLE
 
     def _run(self, stream: Stream, first: int) -> Start:
         chains = first + np.arange(self._block, dtype=np.int32)
@@ -105,10 +118,10 @@ class Starter:
             sizing.check_memory([footprint], [capacity], self._memory_limit)
             limit = np.asarray(self._jump_limit if self._scouted else FIRST_JUMP_LIMIT, np.int32)
             given = (self._problem, stream, self._batch, chains, capacity, self._particles, limit)
-            start = jax.tree.map(np.asarray, jitted(_search, brief=True)(*given))
+            start = jax.tree.map(np.asarray, jitted(_search, effort=self._effort)(*given))
             if self._scouted or not (~start.found & (start.obstacle == Fault.EXPLOSION.word)).any():
                 return start, grow(capacity, start.status)
-            faults = np.asarray(jitted(_scout, brief=True)(self._problem, self._batch, self._jump_limit))
+            faults = np.asarray(jitted(_scout, effort=Effort.LITTLE)(self._problem, self._batch, self._jump_limit))
             raise_on_fault(self._layout, int(faults.max()), int(self._batch[faults.argmax()]))
             self._scouted, grown = True, grow(capacity, start.status)
             return attempt(capacity) if grown == capacity else (start, grown)

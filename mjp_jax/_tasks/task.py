@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import string
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._arrays import Times, float_bits, is_traced, whole_number
+from .._backend.compiling import Effort
 from .._backend.cores import cores_for_threads
 from .._backend.devices import Blocks
 from .._backend.rng import Stream
@@ -18,15 +20,19 @@ from .._build.layout import Layout
 from .._engines.problem.arrays import Problem, Virtual
 from .._engines.problem.paths import Paths, never
 from .._engines.status import Capacity
-from .._results.description import Description
+from .._numerics.sizes import padded_to
+from .._results.description import Columns, Description, is_path_column
 from .._run.compiled import Capacities
 from .._run.fingerprint import Fingerprint, digest, probe
 from .._run.options import RunOptions, check_room
+from .._run.store import Snapshot
 from . import capacity as sizing
 from .easy_starts import EasyStarter
 from .identity import describe_problem
 from .recording import Recorder, record_points
 from .starts import Pilot, Starter, search_problem
+
+_BRIEF_RUN = 1e8  # jumps of particles, which take a few seconds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,14 +50,17 @@ class Settings(RunOptions):
 
 
 class Task:
-    def __init__(self, stream: Stream, layout: Layout, settings: Settings) -> None:
+    def __init__(self, stream: Stream, layout: Layout, settings: Settings, *, pads_subjects: bool = False) -> None:
+        """A batch that is padded repeats its last subject, so it serves only methods that add nothing up over them."""
         if is_traced(stream, layout.models, layout.marks, [vars(placed.marks) for placed in layout.evidence.groups]):
             raise ValueError(
                 "sample and fit grow buffers as they run, so they cannot be traced; under jit or vmap, use path_sampler"
             )
         self.stream, self.layout, self.settings = stream, layout, settings
         self.cores = cores_for_threads(settings.cores)
-        self.batches = sizing.batch_subjects(layout)
+        self._subjects_by_batch = sizing.batch_subjects(layout)
+        size = layout.work_size if pads_subjects else int
+        self.batches = tuple(padded_to(batch, size(len(batch))) for batch in self._subjects_by_batch)
         self.points = record_points(layout, settings.at)
         self.recorder = Recorder.of(
             layout, self.batches, self.points, settings.statistic, settings.paths_every is not None
@@ -73,13 +82,24 @@ class Task:
             layout.subjects.t_min.tolist(),
             layout.subjects.t_max.tolist(),
             layout.end.tolist(),
-            [batch.tolist() for batch in self.batches],
+            [batch.tolist() for batch in self._subjects_by_batch],
             times.tolist(),
             subject.tolist(),
             self.settings.paths_every,
             method,
             tuple(node._names for node in layout.models),
         )
+
+    def without_padding(self, records: Columns) -> Columns:
+        def size(field: str) -> int | None:
+            if is_path_column((field,)):
+                return len(self._subjects_by_batch[int(field.lstrip(string.ascii_letters))])
+            return self.points[1].size if field == "states" else len(self.layout.subjects)
+
+        return {
+            name: own if name[0] in ("params", "stats") else own[:, :, : size(str(name[0]))]
+            for name, own in records.items()
+        }
 
     def check_room_for_draws(self) -> None:
         layout, settings, width = self.layout, self.settings, self.layout.graph.width
@@ -90,6 +110,11 @@ class Task:
         elements = len(layout.subjects) * by_subject + self.points[1].size * layout.nodes * width
         remedy = "keep fewer draws or times, pass a checkpoint folder to keep them on disk"
         check_room(4 * elements * settings.chains * settings.draws, settings.memory_limit, "the draws", remedy)
+
+    @property
+    def lanes(self) -> int:
+        """Of all chains in the widest batch, without padding."""
+        return self.settings.chains * max(map(len, self._subjects_by_batch))
 
     @property
     def widest_batch(self) -> int:
@@ -118,6 +143,14 @@ class Task:
     @functools.cached_property
     def pilots(self) -> list[Pilot]:
         return [starter.pilot() for starter in self.starters]
+
+    def effort_for_filter(self, particles: int, snapshot: Snapshot | None) -> Effort:
+        """A resumed run keeps its own, which could change the rounding."""
+        if snapshot is not None:
+            return Effort[snapshot.choices.get("effort", Effort.FULL.name)]
+        jumps = sum(len(batch) * pilot.jumps.sum() for batch, pilot in zip(self.batches, self.pilots, strict=True))
+        sweeps = self.settings.chains * (self.settings.warmup + self.settings.draws)
+        return Effort.LITTLE if sweeps * particles * jumps < _BRIEF_RUN else Effort.FULL
 
     def first_paths(self, blocks: Blocks) -> tuple[Paths, ...]:
         def by_block(leaf: np.ndarray) -> np.ndarray:

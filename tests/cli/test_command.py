@@ -16,7 +16,7 @@ from scipy import stats
 from study_tools import histories, read_study
 
 import mjp_jax as mjp
-from mjp_jax._backend.cache import keep_compiled_code
+from mjp_jax._backend.cache import keep_commands_code
 from mjp_jax._cli.main import main
 from mjp_jax._files.results import STUDY
 from mjp_jax._reports import tables as outputs
@@ -100,7 +100,7 @@ def test_a_cache_that_others_can_write_to_or_that_cannot_be_made_is_not_used(tmp
     (tmp_path / "mjp-jax").chmod(0o777)
     for name, is_used in (("file", False), ("", False), ("new", True)):
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / name))
-        keep_compiled_code()
+        keep_commands_code()
         assert ("jax_compilation_cache_dir" in settings) == is_used
 
 

@@ -25,7 +25,7 @@ METHODS = [
 def test_the_code_for_accelerators(tests):
     code = """
 import pytest
-from mjp_jax._engines.platform import for_cpu
+from mjp_jax._backend.platform import for_cpu
 assert not for_cpu()
 assert pytest.main(["-q", "-m", "not slow", "-p", "no:cacheprovider", *sys.argv[1:]]) == 0
 """

@@ -15,9 +15,9 @@ from ..._engines.problem.observations import TableObservations
 from ..._engines.problem.rates import Rates, When
 from ..._engines.status import CHANNELS_PER_NODE, Fault
 from ..._numerics.distinct import distinct
+from ..exits import rates_by_epoch
 from ..faults import raise_on_fault
 from ..layout import Layout
-from ..tables.rates import rates_by_epoch
 from .space import gap_lengths, joint_space
 
 Logs = Float[np.ndarray, "stages states"]

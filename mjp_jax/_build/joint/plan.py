@@ -9,6 +9,7 @@ from ..._arrays import HostOrTraced, is_traced, namespace
 from ..._engines.joint.process import Plan, SubjectRows
 from ..._numerics.distinct import distinct, without_rounding
 from ..._numerics.segments import CONTINUES, Steps, arrange
+from ..._numerics.sizes import LEAST_ROOM, padded_to
 from ..layout import Layout
 from .space import JointSpace, gap_lengths, joint_space
 
@@ -19,11 +20,22 @@ class _Matrices(NamedTuple):
     of_row: Int[HostOrTraced, " rows+1"]  # the last is for padding: a gap of no length
 
 
+def _room(layout: Layout, count: int) -> int:
+    """All short timelines get the same shapes."""
+    return layout.table_size(count) if len(layout.joint_timeline.tick) < LEAST_ROOM else layout.work_size(count)
+
+
 def _matrices(layout: Layout, space: JointSpace) -> _Matrices:
     timeline = layout.joint_timeline
     xp, count = namespace(timeline), len(timeline.tick)
-    lengths, tick_length = xp.append(gap_lengths(layout), 0), xp.broadcast_to(timeline.tick_length, (count,))
-    regime_row, regime = distinct(tick_length, timeline.epoch, timeline.held, timeline.watched, space.seen)
+    lengths, tick_length = xp.append(gap_lengths(layout), 0), timeline.tick_length
+    regime_row, regime = distinct(
+        tick_length if len(tick_length) > 1 else np.zeros(count, int),
+        timeline.epoch,
+        timeline.held,
+        timeline.watched,
+        space.seen,
+    )
     padded_regime = np.append(regime, 0).astype(np.int32)
     # A tally is cleared by the matrix of the gap that follows its row. No subject's last row has a tally.
     cleared = None
@@ -33,6 +45,7 @@ def _matrices(layout: Layout, space: JointSpace) -> _Matrices:
         )
         cleared = xp.append(0, sum(numbered)).astype(np.int32)
     gap_row, matrix = distinct(without_rounding(lengths), padded_regime * (lengths > 0), cleared)
+    gaps, gap_row = np.array(len(gap_row), np.int32), padded_to(gap_row, _room(layout, len(gap_row)))
 
     jump_row = np.zeros(0, np.int32)
     if timeline.forced is not None:
@@ -41,12 +54,16 @@ def _matrices(layout: Layout, space: JointSpace) -> _Matrices:
         targets = None if space.seen is None else space.seen[forced + 1]
         reported = None if timeline.reported is None else timeline.reported[forced]
         kinds, kind = distinct(regime[forced], timeline.node[forced], targets, reported)
-        jump_row, jump = forced[kinds], np.zeros(count + 1, np.int32)
+        jump_row, jump = padded_to(forced[kinds], layout.work_size(len(kinds))), np.zeros(count + 1, np.int32)
         jump[forced + 1] = len(gap_row) + kind
         matrix = xp.where(xp.concatenate([np.array([False]), timeline.forced]), jump, matrix)
-    fields = {"regime_row": regime_row, "gap_regime": padded_regime[gap_row], "gap_length": lengths[gap_row]}
+    fields = {
+        "regime_row": padded_to(regime_row, layout.work_size(len(regime_row))),
+        "gap_regime": padded_regime[gap_row],
+        "gap_length": lengths[gap_row],
+    }
     fields |= {"gap_clears": None if cleared is None else cleared[gap_row]}
-    fields |= {"jump_regime": regime[jump_row], "jump_row": jump_row}
+    fields |= {"jump_regime": regime[jump_row], "jump_row": jump_row, "gaps": gaps}
     return _Matrices(fields, len(gap_row) + len(jump_row), matrix)
 
 
@@ -63,7 +80,7 @@ def _by_row(layout: Layout, space: JointSpace) -> tuple[HostOrTraced, Int[np.nda
     return np.concatenate(kinds)[entry], np.concatenate(certain)[entry] * (space.states > 1)
 
 
-def make_plan(layout: Layout, batches: tuple[np.ndarray, ...] = ()) -> Plan:
+def make_plan(layout: Layout, batches: tuple[np.ndarray, ...] = (), *, by_subject: bool = False) -> Plan:
     """Evidence that depends on parameters must be traced, or values that now agree would be taken as one."""
     timeline, space = layout.joint_timeline, joint_space(layout)
     first, last, count = np.asarray(timeline.first[0]), np.asarray(timeline.last[0]), len(timeline.tick)
@@ -71,14 +88,15 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...] = ()) -> Plan:
     likelihood_row, likelihood = distinct(said, timeline.node, timeline.tally, space.seen)
     seen_first = None if space.seen is None else space.seen[first]
     law_subject, law = distinct(np.zeros(len(first), int), seen_first, *layout.evidence.initial)
-    lengths = gap_lengths(layout)
+    law_subject, lengths = padded_to(law_subject, layout.work_size(len(law_subject))), gap_lengths(layout)
     rows_used = np.maximum(last - first + 1 - (0 if is_traced(lengths) else lengths[last] == 0), 1)
 
     def in_lanes(batch: np.ndarray) -> SubjectRows:
-        level = np.arange(rows_used[batch].max(), dtype=np.int32)[:, None]
+        depth = np.array(rows_used[batch].max(), np.int32)
+        level = np.arange(_room(layout, int(depth)), dtype=np.int32)[:, None]
         row, start = np.minimum(first[batch] + level, last[batch]), np.where(level == 0, law[batch], CONTINUES)
         matrix = matrices.of_row[np.where(first[batch] + level <= last[batch], row, count)]
-        return SubjectRows._make([batch, row, Steps(start, matrix, likelihood[row])])
+        return SubjectRows._make([batch, row, Steps(start, matrix, likelihood[row]), depth])
 
     subject = np.repeat(np.arange(len(first)), last - first + 1)
     within, before = np.arange(count) - first[subject], np.roll(certain, 1)
@@ -86,7 +104,10 @@ def make_plan(layout: Layout, batches: tuple[np.ndarray, ...] = ()) -> Plan:
     used = np.flatnonzero(within < rows_used[subject])
     steps = Steps(start.astype(np.int32), matrices.of_row, likelihood).take(used)
     blocking = space.dense_states, matrices.total, int(likelihood[last[0]])
-    segments, _ = arrange(steps, steps.start != CONTINUES, layout.subjects.weights[subject[used]], blocking=blocking)
-    rest: dict = {"likelihood_row": likelihood_row, "law_subject": law_subject, "segments": segments}
-    rest |= {"seen": space.seen, "batches": tuple(map(in_lanes, batches))}
+    weights = layout.subjects.weights[subject[used]]
+    segments, places = arrange(steps, steps.start != CONTINUES, weights, blocking=blocking, padded=layout.is_padded)
+    rest: dict = {"likelihood_row": padded_to(likelihood_row, _room(layout, len(likelihood_row)))}
+    rest |= {"law_subject": law_subject, "segments": segments, "batches": tuple(map(in_lanes, batches))}
+    rest |= {"owners": (places.slot, subject[used][places.step]) if by_subject else None}
+    rest["seen"] = padded_to(space.seen, layout.table_size(count))
     return Plan(space.hidden, space.tallies, **matrices.fields, **rest)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import float_bits
+from ..._engines.joint.process import Plan
 from ..._engines.joint.product import copies
 from ..._engines.problem.arrays import Problem
 from ..._engines.status import Fault, decode
@@ -42,6 +43,12 @@ def least_seconds(layout: Layout, memory_limit: float) -> float:
         12 + layout.typical_rates[list(space.hidden)].sum() * layout.horizon.sum() * layout.clock.tick_length[-1]
     )
     return math.inf if 4 * cells > memory_limit else 4 * _NANOSECOND * cells * len(space.hidden)
+
+
+def plain_first(kernel: Callable[..., tuple[_Dense, Array]], problem: Problem, plan: Plan) -> tuple[_Dense, Array]:
+    """`kernel(problem, plan, guarded)` gives a fault word too. Guarded numbers are compiled only after an underflow."""
+    found = kernel(problem, plan, False)
+    return kernel(problem, plan, True) if decode(int(found[1]))[0] == Fault.UNDERFLOW else found
 
 
 class Routes:
@@ -97,7 +104,7 @@ class Routes:
             # Under several regimes each lane fetches its own matrices, which tallies make large.
             per_cell = 30 if stages.space.tallies and len(stages.kind_row) > 1 else 2
             draw = len(stages) * (25 + 5 * states) + jumps * (250 + 60 * states + per_cell * states**2)
-            routes.append(Route(None, 5 + _NANOSECOND * set_up, _NANOSECOND * draw))
+            routes.append(Route(None, (3 if draws else 1.5) + _NANOSECOND * set_up, _NANOSECOND * draw))
         return sorted(routes, key=lambda route: route.set_up + draws * route.draw)
 
     def solve(

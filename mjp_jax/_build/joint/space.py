@@ -75,7 +75,12 @@ def gap_lengths(layout: Layout) -> HostOrTraced:
     """The time that leads up to each row of the joint timeline."""
     timeline = layout.joint_timeline
     xp, opens = namespace(timeline), np.isin(np.arange(len(timeline.tick)), timeline.first)
-    return (timeline.tick - xp.where(opens, 0, xp.roll(timeline.tick, 1))) * timeline.tick_length
+
+    def steps(column: HostOrTraced) -> HostOrTraced:
+        return column - xp.where(opens, 0, xp.roll(column, 1))
+
+    lengths = steps(timeline.tick) * timeline.tick_length
+    return lengths if timeline.drift is None else lengths + steps(timeline.drift)
 
 
 def joint_space(layout: Layout) -> JointSpace:

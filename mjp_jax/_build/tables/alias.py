@@ -12,13 +12,15 @@ from ..._numerics.categorical import Categorical, chance_bits, chance_code
 from ..._numerics.weights import faint
 
 
-def build_categorical(weights: HostOrTraced, span: int, excused: HostOrTraced = None) -> Categorical:
+def build_categorical(
+    weights: HostOrTraced, span: int, excused: HostOrTraced = None, *, is_drawn: bool = True
+) -> Categorical:
     """From weights [row, column]. `excused` marks zeros that are only penalised; such a table is never drawn from."""
     xp, width = namespace(weights, excused), weights.shape[1]
     with np.errstate(invalid="ignore"):  # invalid rates are reported elsewhere
         floor = -np.inf if excused is None else xp.where(excused, -PENALTY, -np.inf).astype(weights.dtype)
         log_weights = xp.where(weights == 0, floor, xp.log(xp.where(weights == 0, 1, weights)))
-        if excused is not None:
+        if excused is not None or not is_drawn:
             aliases: HostOrTraced = np.zeros(weights.shape, np.int32)
         else:
             aliases = alias_table(weights.T.copy() if xp is np else jax.lax.stop_gradient(weights).T).T

@@ -6,8 +6,9 @@ from ..._arrays import HostOrTraced, as_integers, namespace
 from ..._backend.rng import Stream
 from ..._engines.problem.initial import Initial, KnownCounts, RandomCounts, TableInitial
 from ..._engines.status import Fault
-from ..._spec.models.process import SUM_TOLERANCE, Process, check_counts, check_probabilities, check_states
-from ..graph import Graph, blaming, padded
+from ..._spec.models.process import SUM_TOLERANCE, check_counts, check_probabilities, check_states
+from ..graph import blaming, padded
+from ..layout import Layout
 from ..tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula
 from .alias import build_categorical
 from .rates import strides
@@ -40,15 +41,15 @@ def _counts(initial: HostOrTraced, own: HostOrTraced, species: int, subjects: in
     return as_integers(own, "the Cohort's initial counts")
 
 
+def _for_all_lanes(table: HostOrTraced, subjects: int) -> HostOrTraced:
+    return table if len(table) == subjects else table[np.minimum(np.arange(subjects), len(table) - 1)]
+
+
 def make_initial(
-    graph: Graph,
-    members: tuple[int, ...],
-    nodes: list[Process],
-    by_subject: list[HostOrTraced],
-    subjects: int,
-    lenient: bool,
+    layout: Layout, members: tuple[int, ...], lenient: bool, is_drawn: bool
 ) -> tuple[Initial, list[HostOrTraced]]:
     """The family's initial law, and each member's fault word, for the sake of traced values."""
+    graph, nodes, by_subject, subjects = layout.graph, layout.models, layout.evidence.initial, len(layout.subjects)
     states, species = graph.spaces[members[0]]
     law = nodes[members[0]].initial
     if hasattr(law, "sample") and hasattr(law, "log_prob") and all(by_subject[node] is None for node in members):
@@ -74,7 +75,8 @@ def make_initial(
     tables, as_table = [], _probabilities if states else _counts
     for node in members:
         with blaming(graph.describe(node)):
-            tables.append(as_table(nodes[node].initial, by_subject[node], states or species, subjects))
+            table = as_table(nodes[node].initial, by_subject[node], states or species, subjects)
+        tables.append(table if by_subject[node] is None else _for_all_lanes(table, layout.work_size(subjects)))
     xp = namespace(tables)
     if species:
         rows = max(map(len, tables))
@@ -102,5 +104,5 @@ def make_initial(
         padded(steps),
         np.array(own, np.int32),
     )
-    categorical = build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused)
+    categorical = build_categorical(xp.concatenate(flat, dtype=float), max(map(len, flat)), excused, is_drawn=is_drawn)
     return TableInitial(categorical, *columns), list(map(fault, tables))

@@ -11,9 +11,10 @@ from ..._backend.compiling import jit_arrays
 from ..._engines.problem.observations import Observations, TableObservations
 from ..._engines.problem.rows import ChildRows, Pattern, RowTables
 from ..._spec.models.process import Process
+from ..exits import distinct_tables, table_key
 from ..graph import Graph
 from .pattern import Parts, find_pattern
-from .rates import distinct_tables, strides, table_key
+from .rates import strides
 
 LEAST_STATES = 4  # with fewer, most of a row would be padding
 _LEAST_STATES_FOR_OUTER_PRODUCT = 33

@@ -40,7 +40,7 @@ def _every_gap(problem: Problem) -> Gap:
     timeline = problem.joint_timeline
     assert timeline is not None
     row = jnp.arange(len(timeline.tick), dtype=jnp.int32)
-    subject = jnp.searchsorted(timeline.last[0], row).astype(jnp.int32)
+    subject = jnp.searchsorted(timeline.last[0, :-1], row).astype(jnp.int32)
     start = jnp.where(row == take(timeline.first, subject), 0, jnp.roll(timeline.tick, 1))
     stream = Stream.fixed().branch(row)
     return Gap(timeline, row, start, timeline.tick, subject, stream, positions(1), jnp.zeros(1, jnp.int32))

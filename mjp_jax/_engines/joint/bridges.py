@@ -8,20 +8,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._backend.fusion import Tree
-from ..._backend.lanes import positions, select, shared_any, take, take_by_lane
+from ..._backend.lanes import positions, row, select, shared_any, take, take_by_lane
 from ..._backend.rng import Stream
 from ..._numerics import forward
 from ..._numerics.bridge import Leg, Powers
+from ..._numerics.laws import Guarded, Plain
 from ..._numerics.weights import choose
 from ..problem.arrays import Problem
 from ..problem.paths import Paths, record_change, while_appending
 from ..status import Fault, Status, flag
 from .marginal import DOUBT, HiddenMarkov
 from .process import Plan, SubjectRows, after_clearing, digits, seen_at
+
+_PLAIN_DOUBT = 1e-12  # the chance that a draw from plain numbers goes through one of their floors
 
 
 class Bridges(NamedTuple):
@@ -34,28 +36,34 @@ class Bridges(NamedTuple):
     fault: Int[Array, ""]
 
 
-def filter_fault(problem: Problem, rows: SubjectRows, laws: forward.Guarded) -> Int[Array, ""]:
+def filter_fault(problem: Problem, rows: SubjectRows, laws: Plain | Guarded) -> Int[Array, ""]:
     assert problem.joint_timeline is not None
-    dead = (laws.numbers.log == -jnp.inf).all((1, 2))
-    entry = take(problem.joint_timeline.entry, take_by_lane(jnp.asarray(rows.row), jnp.argmax(dead, 0)))
-    _, doubt = jax.tree.map(lambda part: part[-1], laws).closed()
-    return jnp.maximum(flag(doubt > DOUBT, Fault.UNDERFLOW), flag(dead[-1], Fault.IMPOSSIBLE, entry)).max()
+    last = jax.tree.map(lambda part: row(part, rows.depth - 1), laws)
+    if isinstance(last, Plain):
+        return flag(~(last.closed()[1] <= _PLAIN_DOUBT), Fault.UNDERFLOW).max()
+    first_dead = jnp.argmax((laws.logs == -jnp.inf).all((1, 2)), 0)
+    entry = take(problem.joint_timeline.entry, take_by_lane(jnp.asarray(rows.row), first_dead))
+    is_dead = (last.logs == -jnp.inf).all((0, 1))
+    return jnp.maximum(flag(last.closed()[1] > DOUBT, Fault.UNDERFLOW), flag(is_dead, Fault.IMPOSSIBLE, entry)).max()
 
 
-def make_bridges(problem: Problem, plan: Plan) -> Bridges:
+def make_bridges(problem: Problem, plan: Plan, guarded: bool = True) -> Bridges:
+    """Plain numbers take far less time, and give a fault if they underflow."""
     timeline, model = problem.joint_timeline, HiddenMarkov.of(problem, plan)
     assert timeline is not None
-    powers = Powers.of(model.dynamics.generators * timeline.tick_length_at(plan.regime_row), model.states)
-    tables, log_laws, fault = model.guarded(plan, model.chances(plan)), [], jnp.zeros((), jnp.int32)
+    by_tick = model.dynamics.generators * timeline.tick_length_at(plan.regime_row)
+    tables = (model.guarded if guarded else model.plain)(plan, model.chances(plan, is_final=True))
+    log_laws, fault = [], jnp.zeros((), jnp.int32)
     for rows in plan.batches:
-        laws, _ = forward.filtered(tables, rows.steps)
-        log_laws.append(jnp.concatenate([model.laws.log[None, :, rows.steps.start[0]], laws.numbers.log[:, 0]]))
+        laws, _ = forward.filtered(tables, rows.steps, rows.depth)
+        log_laws.append(jnp.concatenate([model.laws.log[None, :, rows.steps.start[0]], laws.logs[:, 0]]))
         fault = jnp.maximum(fault, filter_fault(problem, rows, laws))
-    return Bridges(plan, powers, jnp.moveaxis(tables.matrices.entries.numbers.log, -1, 0), tuple(log_laws), fault)
+    powers = Powers.of(by_tick, model.states)
+    return Bridges(plan, powers, jnp.moveaxis(tables.matrices.entries.logs, -1, 0), tuple(log_laws), fault)
 
 
 def _states_at_rows(
-    log_laws: Array, log_matrices: Array, matrices: Int[Array, "steps lanes"], stream: Stream
+    log_laws: Array, log_matrices: Array, matrices: Int[Array, "steps lanes"], depth: Array, stream: Stream
 ) -> tuple[Int[Array, "rows lanes"], Float[Array, "steps lanes"]]:
     """The states at the start and after each row, and the log chance of each step given where it starts."""
     (count, lanes), size = matrices.shape, log_matrices.shape[1]
@@ -64,15 +72,15 @@ def _states_at_rows(
         return jnp.repeat(log_law, lanes // log_law.shape[-1], -1)
 
     def retreat(later: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        index, log_law, matrix = step
+        matrix, index, log_law = step
         column = take(log_matrices, (matrix * size + positions(size)) * size + later)
         state = choose(by_lane(log_law) + column, stream.uniforms(index)[0])
         return state, (state, select(column, state))
 
     # Padding leaves the filter as it is, so the draw does not depend on how much there is.
-    last = choose(by_lane(log_laws[-1]), stream.uniforms(0, 1)[0])
-    drawn = lax.scan(retreat, last, (jnp.arange(count), log_laws[:-1], matrices), reverse=True)[1]
-    return jnp.concatenate([drawn[0], last[None]]), drawn[1]
+    last, steps = choose(by_lane(row(log_laws, depth)), stream.uniforms(0, 1)[0]), jnp.arange(count)
+    states, log_chances = forward.scan_steps(retreat, last, (matrices, steps, log_laws[:-1]), [], depth, reverse=True)
+    return jnp.where(positions(count + 1) < depth, jnp.pad(states, [(0, 1), (0, 0)]), last), log_chances
 
 
 class _Gaps(NamedTuple):
@@ -88,16 +96,18 @@ def _draw_gaps(problem: Problem, bridges: Bridges, batch: int, stream: Stream) -
     """And the first states."""
     timeline, plan, rows = problem.joint_timeline, bridges.plan, bridges.plan.batches[batch]
     assert timeline is not None
-    row, matrix = (jnp.repeat(each, len(stream.low) // len(rows.subject), -1) for each in (rows.row, rows.steps.matrix))
-    visited, log_chances = _states_at_rows(bridges.log_laws[batch], bridges.log_matrices, matrix, stream)
-    stops, forced, sources = take(timeline.tick, row), matrix >= len(plan.gap_regime), visited[:-1]
+    row_of, matrix = (
+        jnp.repeat(each, len(stream.low) // len(rows.subject), -1) for each in (rows.row, rows.steps.matrix)
+    )
+    visited, log_chances = _states_at_rows(bridges.log_laws[batch], bridges.log_matrices, matrix, rows.depth, stream)
+    stops, forced, sources = take(timeline.tick, row_of), matrix >= len(plan.gap_regime), visited[:-1]
     gap = jnp.where(forced, 0, matrix)
     if plan.tallies:
         cleared = take(after_clearing(problem, plan), gap * bridges.log_matrices.shape[1] + sources)
         sources = jnp.where(forced, sources, cleared)
     ticks = jnp.diff(stops, axis=0, prepend=jnp.zeros_like(stops[:1]))
     legs = Leg(sources, visited[1:], ticks, take(plan.gap_regime, gap), jnp.exp(log_chances))
-    return _Gaps(legs, row, stops, forced), visited[0]
+    return _Gaps(legs, row_of, stops, forced), visited[0]
 
 
 def draw_paths(
@@ -105,8 +115,9 @@ def draw_paths(
 ) -> tuple[Paths, Status]:
     """Paths up to the last observation, in lanes [subject, chain]."""
     plan, powers, by_node = bridges.plan, bridges.powers, jnp.asarray(digits(problem, bridges.plan))
-    gaps, first = _draw_gaps(problem, bridges, batch, stream.branch(0))
-    (count, lanes), timing, detail = gaps.row.shape, stream.branch(2), stream.branch(3)
+    at_rows, busy, timing, detail = (Stream(*own) for own in zip(*stream.branch(positions(4)), strict=True))
+    gaps, first = _draw_gaps(problem, bridges, batch, at_rows)
+    count, lanes = gaps.row.shape
 
     def at(step: Array, columns: Tree) -> Tree:
         return jax.tree.map(lambda column: take_by_lane(column, jnp.minimum(step, count - 1)), columns)
@@ -116,10 +127,14 @@ def draw_paths(
         # The tallies stay blank, since nothing reads those of an independent draw.
         return jnp.pad(states, [(0, 0), (0, problem.width - 1), (0, 0)]) if plan.tallies else states
 
+    def look_back(later: Array, given: tuple[Array, Leg, Array]) -> tuple[Array, Array]:
+        is_forced, leg, step = given
+        return (jnp.where(is_forced | powers.has_jump(leg, busy.uniforms(step)[0]), step, later),) * 2
+
     # Most gaps have no jump; each lane goes straight to its next one that has.
-    busy = gaps.forced | powers.has_jump(gaps.legs, stream.branch(1).uniforms(positions(count))[0])
-    beyond = jnp.full((2, lanes), count, jnp.int32)
-    next_busy = lax.cummin(jnp.concatenate([jnp.where(busy, positions(count), count), beyond]), reverse=True)
+    given, depth = (gaps.forced, gaps.legs, positions(count, 0)), plan.batches[batch].depth
+    next_busy = forward.scan_steps(look_back, jnp.full(lanes, count, jnp.int32), given, [], depth, reverse=True)
+    next_busy = jnp.where(positions(count + 2) < depth, jnp.pad(next_busy, [(0, 2), (0, 0)]), count)
 
     def jump(carry: tuple[Paths, Array, Array, Leg]) -> tuple[Paths, Array, Array, Leg]:
         paths, turn, step, leg = carry

@@ -31,6 +31,7 @@ class SubjectRows(NamedTuple):
     subject: Int[Array, " lanes"]
     row: Int[Array, "steps lanes"]
     steps: Steps  # whose matrix leads to the row: a gap or, numbered after the gaps, a forced jump
+    depth: Int[Array, ""]  # of the steps that any of them needs
 
 
 class Tally(NamedTuple):
@@ -48,6 +49,7 @@ class Plan(NamedTuple):
     tallies: tuple[Tally, ...]  # and its last axes
     seen: Int[Array, "rows nodes"] | None  # the states of the others
     regime_row: Int[Array, " regimes"]
+    gaps: Int[Array, ""]  # that are not padding
     gap_regime: Int[Array, " gaps"]
     gap_length: Float[Array, " gaps"]
     gap_clears: Int[Array, " gaps"] | None  # the tally that is cleared at its start, numbered from 1
@@ -57,6 +59,7 @@ class Plan(NamedTuple):
     law_subject: Int[Array, " laws"]  # after these laws comes one for each state that is certain
     batches: tuple[SubjectRows, ...]  # for draws and smoothing
     segments: Segments  # for the likelihood
+    owners: tuple[Int[Array, " steps"], Int[Array, " steps"]] | None  # each step's slot among those, and its subject
 
 
 def _axes(problem: Problem, plan: Plan) -> np.ndarray:
@@ -230,3 +233,12 @@ def likelihoods(problem: Problem, plan: Plan) -> Scaled:
         is_own = (observed == tally.node) & (take(timeline.tally, row) == tally.column)
         found = found.times(Scaled.from_log(kinds.likelihoods.log_likelihood(entry * is_own, (counts[:, None],))))
     return found
+
+
+def own_table(problem: Problem, plan: Plan) -> tuple[Float[Array, "rows states"], Int[Array, " likelihoods"]] | None:
+    """Where one node's table has the log likelihoods of the joint states: that table, and each likelihood's row."""
+    observations, timeline = problem.families[0].observations, problem.joint_timeline
+    assert isinstance(observations, TableObservations) and timeline is not None
+    if problem.nodes > 1 or not plan.hidden or plan.tallies or observations.intensities is not None:
+        return None
+    return observations.log_likelihoods, observations.row_of(take(timeline.entry, plan.likelihood_row))

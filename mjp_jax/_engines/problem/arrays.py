@@ -56,6 +56,7 @@ class Timeline(NamedTuple):
     reported: Int[Array, " rows"] | None = None  # the bits of those that see the forced jump
     tally: Int[Array, " rows"] | None = None  # the column of the node's state that is weighed and cleared, or 0
     since: Int[Array, "rows columns width"] | None = None  # the tick at which a tally was last cleared, or 0
+    drift: Float[Array, " rows"] | None = None  # zeros, with the derivatives of traced times
 
     def span(self, owner: Array | int, subject: Int[Array, " lanes"]) -> tuple[Array, Array]:
         index = owner * self.first.shape[1] + subject

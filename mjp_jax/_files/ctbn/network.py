@@ -26,9 +26,14 @@ class StoredNetwork(NamedTuple):
             node = model.nodes[name]
             if not isinstance(name, str):
                 raise ValueError(f"in a file, a node's name is text; rename {name!r}")
-            if not isinstance(node, MJP) or callable(node.rates) or node.modulation is not None:
+            if (
+                not isinstance(node, MJP)
+                or callable(node.rates)
+                or node.modulation is not None
+                or node._by_subject is not None
+            ):
                 raise ValueError(f"a file holds constant tables of rates, which node {name!r} lacks; give it one")
-            size, initial = np.shape(node.rates)[-1], np.asarray(node.initial)
+            size, initial = np.shape(node._rates)[-1], np.asarray(node.initial)
             network.states[name] = node.state_names or numbered(size)
             network.rates[name] = np.asarray(node.rates, float) * (1 - np.eye(size))
             network.initial[name] = initial.astype(float) if initial.ndim else np.eye(size)[initial]

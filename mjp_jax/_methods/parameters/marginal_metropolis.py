@@ -1,21 +1,20 @@
 """The samplers of `_mcmc` on the exact marginal likelihood, and then a path for each draw."""
 
-import functools
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.tracing import Program
 from ..._engines.joint import marginal
 from ..._engines.joint.process import Plan
 from ..._engines.status import Fault
 from ..._mcmc import independence
-from ..._mcmc.density import Density
+from ..._mcmc.density import OUT_OF_RANGE, Density, Positions, without_faults
 from ..._mcmc.modes import find_modes
+from ..._numerics.sizes import LEAST_ROOM
 from ..._results.description import Columns, Structures, to_columns
 from ..._results.posterior import Posterior
 from ..._run.density_chains import DensityChains, stride_for
@@ -26,37 +25,55 @@ from ..._tasks.task import Task
 from ..method import Request
 from .kernel import MOST_DISPERSALS, log_posterior
 from .marginal_nuts import MarginalNUTS
-from .paths_given import PathsGiven
+from .paths_given import PathsGiven, Summed
 from .sampler import ParameterMethod, start_tolerance, warn_of_proposals
 
 _MOST_PARAMETERS, _MOST_SEARCHES = 16, 8
+_WORK_OF_SEARCHES = 2**17  # a costly density gets fewer, though at least two
+_LANES = 32  # positions side by side, where the steps are in one lane
+_NEGLIGIBLE = 30.0  # in log density, below the highest
 
 
-def _log_density(position: Array, data: tuple[Program, Plan]) -> tuple[Float[Array, ""], Float[Array, " 2"]]:
-    """With the fault word, in halves that floats hold exactly."""
+def _log_density(position: Array, data: tuple[Program, Plan, bool]) -> tuple[Float[Array, ""], Float[Array, " 3"]]:
+    """With whether it underflowed, and the fault word in halves that floats hold exactly."""
     problem, log_prior = data[0](position)
-    value, fault = log_posterior(problem, log_prior, marginal.log_likelihood(problem, data[1])[0])
-    return value, jnp.stack(jnp.divmod(fault, 2**16)).astype(float)
+    log_likelihood, underflow = marginal.log_likelihood(problem, *data[1:])
+    value, fault = log_posterior(problem, log_prior, log_likelihood)
+    return value, jnp.stack([underflow > 0, fault >> 16, fault & 0xFFFF]).astype(float)
+
+
+class _MarginalDensity(Density):
+    """In plain numbers, which after an underflow give an upper bound. Only if that matters are guarded ones
+    compiled."""
+
+    def __init__(self, summed: Summed, size: int, cores: int) -> None:
+        plan, self._layout, self._highest = summed.plan._replace(batches=()), summed.layout, -np.inf
+        given = size, LEAST_ROOM if plan.segments.depth is not None else plan.segments.work, self._explain
+        lanes = 1 if plan.segments.depth is None else _LANES
+        super().__init__(_log_density, (summed.program, plan, False), *given, terms=3, cores=cores, lanes=lanes)
+        self._guarded = Density(_log_density, (summed.program, plan, True), *given, terms=3, cores=cores)
+
+    def raw_values(self, positions: Positions) -> Float[np.ndarray, " count"]:
+        values, underflowed = self.evaluate(positions, lambda values, terms: np.column_stack([values, terms[:, 0]])).T
+        self._highest = without_faults(values)[underflowed == 0].max(initial=self._highest)
+        if (unsure := (underflowed > 0) & (values > max(self._highest - _NEGLIGIBLE, OUT_OF_RANGE / 2))).any():
+            values[unsure] = self._guarded.raw_values(positions[unsure])
+        return values
+
+    def _explain(self, position: np.ndarray) -> None:
+        _, high, low = self.evaluate(position[None], lambda _, terms: terms)[0]
+        raise_on_fault(self._layout, int(high) * 2**16 + int(low) or Fault.NAN_DENSITY.word)
 
 
 class _MetropolisSampler(TaskSampler):
     remedy = "use MarginalNUTS, or firmer priors"
 
     def __init__(self, request: Request, task: Task) -> None:
-        super().__init__(task)
+        super().__init__(Task(task.stream, task.layout, task.settings, pads_subjects=True))
         assert request.target is not None
         self._target, self._seed = request.target, [int(word) for word in task.stream]
-        self._program = self._target.program(functools.partial(bind, joint=True))
-        self._plan = plan = self._target.plan(task.batches)
-        work = sum(each.matrix.size for each in (*plan.segments.blocks, plan.segments.slots))
-        data = self._program, plan._replace(batches=())
-        self._density = Density(
-            _log_density, data, self._target.start.size, work, self._explain, terms=2, cores=task.cores
-        )
-
-    def _explain(self, position: np.ndarray) -> None:
-        high, low = self._density.evaluate(position[None], lambda _, halves: halves)[0]
-        raise_on_fault(self.task.layout, int(high) * 2**16 + int(low) or Fault.NAN_DENSITY.word)
+        self._summed = Summed.of(self._target, self.task.batches)
+        self._density = _MarginalDensity(self._summed, self._target.start.size, task.cores)
 
     def _starts(self) -> np.ndarray:
         """Init, and the chains' own starts. One that would not do is tried again at half the distance."""
@@ -65,12 +82,13 @@ class _MetropolisSampler(TaskSampler):
         for _ in range(MOST_DISPERSALS):
             offsets[~(self._density.values(starts + offsets) > least)] /= 2
         own = np.unique(starts + offsets, axis=0)
-        return np.vstack(
-            [self._target.start, own if self._target.has_starts else own[:: -(-len(own) // _MOST_SEARCHES)]]
-        )
+        most = int(np.clip(_WORK_OF_SEARCHES // self._density.work, 1, _MOST_SEARCHES))
+        return np.vstack([self._target.start, own if self._target.has_starts else own[:: -(-len(own) // most)]])
 
     def set_up(self) -> bool:
         """Whether the posterior has clear peaks and tails that end, as the proposals need."""
+        if self._density.values(self._target.start[None])[0] == -np.inf:
+            return False  # NUTS says why
         modes, are_peaks = find_modes(self._density, self._starts())
         if not modes or not are_peaks:
             return False
@@ -85,8 +103,8 @@ class _MetropolisSampler(TaskSampler):
         settings = self.task.settings
         if snapshot is not None:
             self._state = snapshot.restore(independence.State.blank())
-        shape = stride_for(self._density.work, settings), settings.chains, self._density.size
-        self._paths = PathsGiven(self.task, self._program, self._plan, shape)
+        shape = settings.chains, stride_for(self._density.work, settings), self._density.size
+        self._paths = PathsGiven(self.task, self._summed, *shape)
         return DensityChains(self._density, self._state, self._seed, settings, self._record)
 
     def _record(self, positions: np.ndarray, first: int) -> Columns:

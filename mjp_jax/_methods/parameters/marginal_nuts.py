@@ -8,6 +8,7 @@ from jax import lax
 
 from ..._backend.devices import Blocks
 from ..._backend.lanes import shared_any
+from ..._build.bind import bind_for_sums
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from ..._engines.joint import bridges, marginal
 from ..._engines.joint.process import Plan
@@ -56,7 +57,10 @@ class _MarginalSampler(ParameterSampler):
     remedy = "use firmer priors if there are several modes"
 
     def kernel(self) -> FitKernel:
-        return _MarginalKernel(self.common, self.target.packing, self.target.plan(self.task.batches))
+        # A gradient at every step would pay dearly for the padding of a short timeline.
+        layout = self.task.layout.unpadded()
+        _, plan = self.target.program_and_plan(bind_for_sums, layout, self.task.batches)
+        return _MarginalKernel(self.common, self.target.packing, plan)
 
     def work(self) -> int:
         return int(self.task.layout.rows_by_subject().sum())

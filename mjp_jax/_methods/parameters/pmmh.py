@@ -27,7 +27,7 @@ from ..._tasks.convergence import warn
 from ..._tasks.task import Task
 from ..method import Request, describe_choice
 from ..paths.conditional_smc import filter_gaps, filter_obstacle, filter_particles, suits_filter
-from ..paths.filter_trial import LOOKING_AHEAD, Trial, filter_trial
+from ..paths.filter_trial import LOOKING_AHEAD, Trial, filter_trial, outline_as_choices
 from .kernel import Drawn, FitKernel, FitTurn, Parameters, fault_of
 from .sampler import MOST_RANDOM_WALK_PARAMETERS, ParameterMethod, ParameterSampler
 
@@ -161,7 +161,7 @@ class _PMMHSampler(ParameterSampler):
         return describe_choice(PMMH(self._particles, guided=self.method.guided)) + LOOKING_AHEAD * bool(self._outline)
 
     def choices(self) -> Choices:
-        return super().choices() | {"particles": self._particles, "look_ahead": bool(self._outline)}
+        return super().choices() | {"particles": self._particles} | outline_as_choices(self._outline)
 
     def tune(self, state: Parameters, iteration: int) -> Parameters:
         (estimate, surrogate, budget, outline), pauses = state.own, self.pauses()

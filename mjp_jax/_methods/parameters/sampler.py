@@ -1,6 +1,7 @@
 """What the parameter methods share on the host: the chains' first state, warm-up's windows, and the warnings."""
 
 import abc
+import dataclasses
 import functools
 from typing import ClassVar
 
@@ -24,6 +25,7 @@ from ..._tasks.convergence import warn
 from ..._tasks.sampler import Carry, TaskSampler
 from ..._tasks.task import Task
 from ..method import Method, Request, describe_choice
+from ..paths.outlines import padded_outlines
 from .kernel import Common, FitKernel, Parameters
 
 MOST_RANDOM_WALK_PARAMETERS = 12
@@ -72,7 +74,7 @@ class ParameterSampler(TaskSampler):
     @functools.cached_property
     def common(self) -> Common:
         task = self.task
-        together = nodes_together(task.settings.chains * task.widest_batch)
+        together = nodes_together(task.lanes)
         program = self.target.program(
             functools.partial(bind, virtual=self.virtual, together=together, joint=self.joint)
         )
@@ -96,6 +98,8 @@ class ParameterSampler(TaskSampler):
         task, size = self.task, self.target.start.size
         group = self._group(snapshot)
         kernel, blocks = self.kernel(), Blocks(task.settings.chains, 1, task.cores, group)
+        if self.columns > 1 and self.joint:
+            kernel = dataclasses.replace(kernel, effort=task.effort_for_filter(self.columns, snapshot))
         first = tuning.restart(1.0, np.eye(size) * 0.05**2) if self.random_walk else tuning.restart(0.1, np.eye(size))
         state = self.for_all_chains(
             Parameters._make([np.zeros(size), first, 0.0, False, np.zeros(size), np.int32(0), self.own_state()])
@@ -107,6 +111,7 @@ class ParameterSampler(TaskSampler):
             )
         else:
             carry, capacities = self.resumed(snapshot, state)
+            carry = carry._replace(extra=padded_outlines(task.layout, carry.extra))
         check_memory = task.memory_check(blocks, 2 * self.columns, jax.device_count() * group)
         self.chains = CompiledChains(kernel, carry, blocks, capacities, check_memory, self.on_fault)
         return self.chains

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._arrays import whole_number
+from ..._build.bind import bind
 from ..._build.layout import Layout
 from ..._engines.filter.conditional import MOST_PARTS, conditional_smc
 from ..._engines.filter.linear_noise import Outline, approximate
@@ -18,7 +19,8 @@ from ..._engines.status import Status
 from ..._run.store import Choices
 from ..._tasks.starts import SEARCH_PARTICLES
 from ..method import Request, describe_choice
-from .filter_trial import LOOKING_AHEAD, filter_trial, is_pinned
+from .filter_trial import LOOKING_AHEAD, can_look_ahead, filter_trial, is_pinned, outline_as_choices
+from .outlines import guide
 from .skeleton import sweep_obstacle
 from .update import PathMethod, Turn, Update
 
@@ -45,7 +47,7 @@ def suits_filter(request: Request) -> bool:
 def filter_gaps(layout: Layout, batch: np.ndarray) -> int:
     """The room for a conditional filter's ancestors."""
     may_pin = layout.joint_timeline.aim is not None and not layout.graph.finite
-    return int(layout.rows_by_subject(joint=True)[batch].max()) * (MOST_PARTS if may_pin else 1)
+    return layout.work_size(int(layout.rows_by_subject(joint=True)[batch].max())) * (MOST_PARTS if may_pin else 1)
 
 
 def filter_particles(request: Request) -> int | None:
@@ -103,6 +105,8 @@ class ConditionalSMC(PathMethod):
         return cls(choices["filter_particles"]) if choices.get("filter_particles") else None
 
     def _update(self, request: Request) -> Update:
+        if self.guided and request.task is None and can_look_ahead(request.layout):
+            return _Filtering(self, None, guide(bind(request.layout, joint=True)))
         trial = filter_trial(request) if self.guided else None
         return _Filtering(self) if trial is None else _Filtering(self, trial.outline, trial.ahead)
 
@@ -136,7 +140,7 @@ class _Filtering(Update):
         return "use more particles"
 
     def choices(self) -> Choices:
-        return {"filter_particles": self.method.particles}
+        return {"filter_particles": self.method.particles} | outline_as_choices(self.outline)
 
     def columns(self, layout: Layout) -> int:
         return self.method.particles

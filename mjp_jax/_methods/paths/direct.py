@@ -12,24 +12,26 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._arrays import is_traced
-from ..._backend.compiling import jit
+from ..._backend.compiling import Effort, jit
 from ..._backend.devices import Blocks, lanes_per_block
 from ..._backend.platform import whole_blocks
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.joint.messages import Messages, OutOfReach
 from ..._build.joint.plan import make_plan
-from ..._build.joint.routes import MOST_JOINT_STATES, Routes, least_seconds
+from ..._build.joint.routes import MOST_JOINT_STATES, Routes, least_seconds, plain_first
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from ..._build.layout import Layout
 from ..._engines.joint.bridges import Bridges, draw_paths, make_bridges
+from ..._engines.joint.process import Plan
 from ..._engines.joint.walk import Walk
 from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._errors import ImpossibleEvidenceError
+from ..._numerics.sizes import round_up
 from ..._run.compiled import Capacities, CompiledChains, Record
-from ..._run.growth import round_up, with_margin
+from ..._run.growth import with_margin
 from ..._run.options import DEFAULT_MEMORY_LIMIT
 from ..._run.store import Choices, Snapshot
 from ..._tasks import capacity as sizing
@@ -46,7 +48,11 @@ _DRAWS_OF_A_KERNEL = 10_000  # what a user's own loop is taken to make
 _KERNEL_SET_UP = 1.02  # of which a second is compilation; a kernel may be built anew at every step
 _FILTER_OVER_SWEEP = 4  # in time; under JumpCounts the other choice is ConditionalSMC
 _BRIEF_STEPS = 48  # a default run of such walks is over sooner than it is compiled
-_make_bridges = jit(make_bridges)
+
+
+@jit
+def _make_bridges(problem: Problem, plan: Plan, guarded: bool) -> tuple[Bridges, Array]:
+    return (bridges := make_bridges(problem, plan, guarded)), bridges.fault
 
 
 class Direct(PathMethod):
@@ -191,10 +197,13 @@ def _prepare(request: Request, most_seconds: float) -> _Prepared:
 
     def dense(jumps: np.ndarray) -> tuple[_Prepared, Array]:
         batches = (np.arange(len(jumps), dtype=np.int32),) if task is None else task.batches
-        bridges, rows = _make_bridges(problem, make_plan(layout, batches)), layout.rows_by_subject(joint=True)
-        return _Prepared(
-            IndependentPaths(problem, bridges, np.zeros((), np.int32)), jumps + forced, rows
-        ), bridges.fault
+        plan, rows = make_plan(layout, batches), layout.rows_by_subject(joint=True)
+        bridges, fault = (
+            _make_bridges(problem, plan, True)
+            if is_traced(problem, jnp.zeros(()))
+            else plain_first(_make_bridges, problem, plan)
+        )
+        return _Prepared(IndependentPaths(problem, bridges, np.zeros((), np.int32)), jumps + forced, rows), fault
 
     if is_traced(problem):
         if most_seconds < math.inf or joint_space(layout).states > MOST_DENSE_STATES:
@@ -267,9 +276,9 @@ class _DirectSampler(TaskSampler):
         lane_bytes = sizing.Footprint.of(task.layout, 0, 1, columns).bytes(max(capacities))
         lanes = min(lanes_per_block(), int(settings.memory_limit / (3 * jax.device_count() * lane_bytes)))
         blocks = Blocks.of(settings.chains, lanes // task.widest_batch, task.cores)
-        brief = walks and bool(prepared.steps.sum() <= _BRIEF_STEPS)
+        effort = Effort.LITTLE if walks and prepared.steps.sum() <= _BRIEF_STEPS else Effort.FULL
         kernel = _DirectKernel(
-            problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, brief=brief
+            problem, update, task.recorder, task.stream, task.jump_limit, summaries_only, effort=effort
         )
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size)
         self.chains = CompiledChains(

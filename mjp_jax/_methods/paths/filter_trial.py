@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._backend.compiling import jitted
+from ..._backend.compiling import Effort, jitted
 from ..._backend.rng import Stream
 from ..._build.bind import bind
 from ..._build.layout import Layout
@@ -24,18 +24,20 @@ from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._mcmc.modes import Point
+from ..._numerics.sizes import table_size
 from ..._run.growth import grow, until_it_fits, with_margin
+from ..._run.store import Choices
 from ..._tasks.starts import lanes_for, resized
 from ..._tasks.task import Task
 from ..method import Request
 from ..target import Target
-from .outlines import ApproximatePosterior, first_outline, settle
+from .outlines import ApproximatePosterior, first_outline, guide_about, settle
 
 LOOKING_AHEAD = ", looking ahead"
 TRIAL_PARTICLES = 32
 _MOST_PINNED_SPECIES = 3
 _LANES, _BURN_IN, _SWEEPS = 8, 3, 8
-_MOST_PARAMETERS = 16
+_MOST_PARAMETERS, _FEW_JUMPS = 16, 1024
 # The guide costs the cube of the first, and each jump the product of the two.
 _MOST_COUNTS, _MOST_REACTIONS = 16, 64
 _EVEN_ENOUGH = 16  # with no more imbalance than this, the fewest particles do without a guide
@@ -67,8 +69,14 @@ _TRIALS: weakref.WeakKeyDictionary[Task, Trial | None] = weakref.WeakKeyDictiona
 
 def filter_trial(request: Request) -> Trial | None:
     """None where the filter cannot look ahead, or has no need to."""
-    if (task := request.task) is None or not _can_look_ahead(request.layout):
+    if (task := request.task) is None or not can_look_ahead(request.layout):
         return None
+    if request.choices is not None and request.choices.get("look_ahead") is False:
+        return None
+    if request.choices is not None and "outline_means" in request.choices:
+        outline = Outline(request.choices["outline_means"], request.choices["outline_anchors"])
+        ahead = None if request.target else guide_about(task.search_problem, outline)
+        return Trial(outline, ahead, np.zeros((len(task.batches), 2)), np.ones(1))
     if task not in _TRIALS:
         # A path update takes each subject apart, but PMMH multiplies their likelihoods.
         subjects = 1 if request.target is None else len(request.layout.subjects)
@@ -77,13 +85,19 @@ def filter_trial(request: Request) -> Trial | None:
     return _TRIALS[task]
 
 
+def outline_as_choices(outline: Outline | None) -> Choices:
+    """So that a resumed run need not repeat the trial."""
+    arrays = {} if outline is None else {f"outline_{name}": np.asarray(own) for name, own in outline._asdict().items()}
+    return {"look_ahead": outline is not None} | arrays
+
+
 def is_pinned(layout: Layout) -> bool:
     """All particles meet at each exactly known state, and pins make up for a guide that is poor over a whole gap."""
     is_small = layout.nodes == 1 and layout.graph.width <= _MOST_PINNED_SPECIES
     return is_small and bool((layout.marks.known >= 0).all()) and not layout.marks.hold.any()
 
 
-def _can_look_ahead(layout: Layout) -> bool:
+def can_look_ahead(layout: Layout) -> bool:
     reactions = [len(changes) for node in layout.models if (changes := node._changes) is not None]
     is_small = layout.nodes * layout.width <= _MOST_COUNTS and sum(reactions) <= _MOST_REACTIONS
     return len(reactions) == layout.nodes and is_small and not is_pinned(layout)
@@ -92,15 +106,18 @@ def _can_look_ahead(layout: Layout) -> bool:
 def _best_way(task: Task, target: Target | None) -> Trial:
     outline = first_outline(task)
     if target is None:
-        return _compare(task, task.search_problem, settle(task.search_problem, outline))
+        found = settle(task.search_problem, outline)
+        return _compare(
+            task, task.search_problem, found._replace(ahead=guide_about(task.search_problem, found.outline))
+        )
     posterior, start = (
         ApproximatePosterior(target.program(functools.partial(bind, joint=True))),
         np.asarray(target.start),
     )
     at_init = posterior.settle(start, outline)
     # The chains will not stay at init, where the filter may do far worse.
-    if len(start) <= _MOST_PARAMETERS and (found := posterior.maximise(start, at_init.outline)) is not None:
-        peak, outline = found
+    if len(start) <= _MOST_PARAMETERS and (best := posterior.maximise(start, at_init.outline)) is not None:
+        peak, outline = best
         trial = _compare(task, posterior.problem(peak.position, outline), posterior.settle(peak.position, outline))
         if trial.imbalance[:, 0].max() <= _NOISE * _plain_imbalance(task):
             return trial._replace(peak=peak)
@@ -136,7 +153,8 @@ def _attempt(
     problem: Problem, ahead: LookAhead, paths: Paths, batch: np.ndarray, number: int, limit: Array, capacity: Capacity
 ) -> tuple[tuple[Paths, Status, Mixing], Capacity]:
     given = resized(paths, capacity.jumps), batch, np.array(number, np.int32), np.asarray(limit), capacity
-    result = jax.tree.map(np.asarray, jitted(_sweep, brief=True)(problem, ahead, *given))
+    effort = Effort.LEAST if capacity.jumps * len(batch) <= _FEW_JUMPS else Effort.LITTLE
+    result = jax.tree.map(np.asarray, jitted(_sweep, effort=effort)(problem, ahead, *given))
     return result, grow(capacity, result[1])
 
 
@@ -149,7 +167,10 @@ def _measure(task: Task, problem: Problem, ahead: LookAhead) -> tuple[np.ndarray
             lambda leaf, chains=chains: leaf.take(range(chains), -1, mode="wrap").reshape(*leaf.shape[:-2], -1),
             pilot.paths,
         )
-        capacity, sweeps = Capacity(with_margin(2 * paths.jumps.max()), int(rows.max())), list[Mixing]()
+        capacity, sweeps = (
+            Capacity(table_size(with_margin(2 * paths.jumps.max())), task.layout.work_size(int(rows.max()))),
+            list[Mixing](),
+        )
         for number in range(_BURN_IN + _SWEEPS):
             attempt = functools.partial(_attempt, problem, ahead, paths, batch, number, task.jump_limit)
             result, capacity = until_it_fits(attempt, capacity)
@@ -161,6 +182,6 @@ def _measure(task: Task, problem: Problem, ahead: LookAhead) -> tuple[np.ndarray
         imbalances.append(np.median(imbalance.reshape(_SWEEPS, 2, len(batch), -1), (0, 3)).max(1))
         # In a cohort each subject has few chains, so they are pooled by gap, and the gaps by subject.
         real = np.arange(rows.max())[:, None] < rows
-        shares = renewed.reshape(_SWEEPS, *real.shape, -1).mean((0, 3)) * real
+        shares = renewed[:, : len(real)].reshape(_SWEEPS, *real.shape, -1).mean((0, 3)) * real
         renewals += [shares.sum(axis) / real.sum(axis) for axis in (0, 1)]
     return np.array(imbalances), np.concatenate(renewals)

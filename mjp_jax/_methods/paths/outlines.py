@@ -1,4 +1,4 @@
-"""Fits the linear noise approximation on the host: its outline and, in `fit`, the peak of its posterior."""
+"""Fits the linear noise approximation: its outline and, in `fit`, the peak of its posterior."""
 
 import itertools
 from collections.abc import Callable
@@ -7,17 +7,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax import lax
+from jaxtyping import Array, Int, PyTree
 
-from ..._backend.compiling import jitted
+from ..._arrays import HostOrTraced, is_traced
+from ..._backend.compiling import Effort, jit, jitted
+from ..._backend.fusion import Tree
+from ..._backend.lanes import positions
+from ..._backend.rng import Stream
+from ..._build.bind import joint_rows
+from ..._build.layout import Layout
 from ..._build.tracing import Program
 from ..._engines.filter.linear_noise import Approximation, Outline, approximate
-from ..._engines.filter.look_ahead import stage_ends
-from ..._engines.problem.arrays import Problem
+from ..._engines.filter.look_ahead import LookAhead, stage_ends
+from ..._engines.problem.arrays import Problem, Timeline
+from ..._engines.problem.network import draw_first_states
 from ..._mcmc.modes import Point, curvature, standardising
+from ..._numerics.sizes import padded_to
 from ..._tasks.task import Task
 
-_MOST_STAGES = 10
+_MOST_STAGES, _USUAL_STAGES = 10, 6
 _MOST_REFINEMENTS, _SETTLED = 40, 0.1  # in sds of a Poisson count
 _MOST_STEPS, _MOST_HALVINGS, _REFINEMENTS_A_STEP = 50, 6, 3
 _FIRST_SD, _LONGEST_STEP, _LEAST_RISE = 0.05, 0.5, 0.02
@@ -33,11 +42,7 @@ def first_outline(task: Task) -> Outline:
     # Each stage costs a turn of every particle, which tells only where jumps are few.
     doublings = np.log2(jumps + 1)
     stages = int(np.clip(np.round(max(doublings, 2 * doublings - 2)), 1, _MOST_STAGES))
-    stop = np.asarray(timeline.tick)
-    start = np.where(np.isin(np.arange(len(stop)), timeline.first), 0, np.roll(stop, 1))
-    ticks = stage_ends(start[:, None], stop[:, None], np.arange(stages + 1), stages)
-    if timeline.forced is not None:
-        ticks = np.minimum(ticks, (stop - timeline.forced)[:, None])
+    ticks, stop = _knots(timeline, stages), timeline.tick
     means = np.zeros((*ticks.shape, layout.nodes, layout.width))
     anchors = np.zeros((len(stop), *means.shape[2:]), np.int32)
     for batch, pilot in zip(task.batches, task.pilots, strict=True):
@@ -48,9 +53,27 @@ def first_outline(task: Task) -> Outline:
             own = (np.moveaxis(np.asarray(leaf)[node, ..., place, :], -1, 0) for leaf in pilot.paths[:2])
             states = [_states_at(times, visits, ticks[rows], since) for times, visits in zip(*own, strict=True)]
             means[rows, :, node], anchors[rows, node] = np.mean(states, 0), states[0][:, -1]
-    return Outline._make(
-        [means.reshape(*ticks.shape, -1).astype(jnp.result_type(float)), anchors.reshape(len(stop), -1)]
-    )
+    means = means.reshape(*ticks.shape, -1).astype(jnp.result_type(float))
+    return padded_outlines(layout, Outline._make([means, anchors.reshape(len(stop), -1)]))
+
+
+def _knots(timeline: Timeline, stages: int) -> Int[np.ndarray, "rows knots"]:
+    stop = np.asarray(timeline.tick)
+    start = np.where(np.isin(np.arange(len(stop)), timeline.first), 0, np.roll(stop, 1))
+    ticks = stage_ends(start[:, None], stop[:, None], np.arange(stages + 1), stages)
+    return ticks if timeline.forced is None else np.minimum(ticks, (stop - timeline.forced)[:, None])
+
+
+def padded_outlines(layout: Layout, tree: Tree) -> Tree:
+    """With the rows of the bound problem's timeline. They may have leading axes."""
+
+    def padded(part: PyTree) -> PyTree:
+        if not isinstance(part, Outline):
+            return part
+        rows = joint_rows(layout, len(layout.joint_timeline.tick))
+        return Outline(padded_to(part.means, rows, -3), padded_to(part.anchors, rows, -2))
+
+    return jax.tree.map(padded, tree, is_leaf=lambda part: isinstance(part, Outline))
 
 
 def _states_at(
@@ -67,20 +90,60 @@ def _states_at(
     return found - np.where(since > 0, cleared, 0)[:, None]
 
 
+def _refined(outline: Outline, found: Outline, done: HostOrTraced, most: int) -> tuple[Outline, HostOrTraced]:
+    """The next outline to try, and whether this one had settled."""
+    is_settled = (abs(found.means - outline.means) <= _SETTLED * (outline.means + 1) ** 0.5).all()
+    share = 1 - 0.7 * (done >= most // 4 + 2)  # what has not settled by then is swinging to and fro
+    return found._replace(means=outline.means + share * (found.means - outline.means)), is_settled
+
+
 def _settled(
     refine: Callable[[Outline], Approximation], outline: Outline, most: int = _MOST_REFINEMENTS
 ) -> Approximation:
     for done in range(most):
         found = jax.tree.map(np.asarray, refine(outline))
-        if (np.abs(found.outline.means - outline.means) <= _SETTLED * np.sqrt(outline.means + 1)).all():
+        outline, is_settled = _refined(outline, found.outline, done, most)
+        if is_settled:
             break
-        share = 1 if done < most // 4 + 2 else 0.3  # what has not settled by then is swinging to and fro
-        outline = found.outline._replace(means=outline.means + share * (found.outline.means - outline.means))
     return found
 
 
 def settle(problem: Problem, outline: Outline) -> Approximation:
-    return _settled(lambda outline: jitted(approximate, brief=True)(problem, outline), outline)
+    return _settled(lambda outline: jitted(approximate, effort=Effort.LEAST)(problem, outline), outline)
+
+
+def guide_about(problem: Problem, outline: Outline) -> LookAhead:
+    return jax.tree.map(np.asarray, jitted(approximate, effort=Effort.LEAST)(problem, outline).ahead)
+
+
+@jit
+def _guide(problem: Problem, stages: int) -> LookAhead:
+    timeline = problem.joint_timeline
+    assert timeline is not None
+    rows, subjects = len(timeline.tick), jnp.arange(timeline.first.shape[1], dtype=jnp.int32)
+    first = draw_first_states(problem, subjects, Stream.fixed().branch(positions(1), subjects)).reshape(
+        -1, len(subjects)
+    )
+    anchors = first.T[jnp.searchsorted(timeline.last[0, :-1], jnp.arange(rows))]
+    outline = Outline(jnp.repeat(anchors[:, None], stages + 1, 1).astype(float), anchors)
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(approximate, problem, outline).ahead
+    )
+
+    def refine(loop: tuple) -> tuple:
+        found = approximate(problem, loop[1])
+        return loop[0] + 1, *_refined(loop[1], found.outline, loop[0], _MOST_REFINEMENTS), found.ahead
+
+    start = (0, outline, jnp.array(False), blank)
+    *_, is_settled, ahead = lax.while_loop(lambda loop: (loop[0] < _MOST_REFINEMENTS) & ~loop[2], refine, start)
+    return jax.tree.map(lambda leaf: jnp.where(is_settled, leaf, 0), ahead)
+
+
+def guide(problem: Problem) -> LookAhead:
+    """A pure function, with no trial. Its outline starts flat; one that never settles gives a guide of zeros."""
+    return _guide(
+        jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, problem), _USUAL_STAGES
+    )
 
 
 def _approximate_at(target: Program, position: Array, outline: Outline) -> tuple[Problem, Approximation]:
@@ -97,7 +160,7 @@ class ApproximatePosterior(NamedTuple):
     target: Program  # position -> (problem, log prior)
 
     def _at(self, position: np.ndarray, outline: Outline) -> tuple[Problem, Approximation]:
-        return jitted(_approximate_at, brief=True)(self.target, position.astype(outline.means.dtype), outline)
+        return jitted(_approximate_at, effort=Effort.LITTLE)(self.target, position.astype(outline.means.dtype), outline)
 
     def settle(self, position: np.ndarray, outline: Outline, most: int = _MOST_REFINEMENTS) -> Approximation:
         return _settled(lambda outline: self._at(position, outline)[1], outline, most)

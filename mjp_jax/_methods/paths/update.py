@@ -156,7 +156,7 @@ class _PathSampler(TaskSampler):
         blocks = Blocks.of(task.settings.chains, update.block_lanes(layout) // task.widest_batch, task.cores)
         blocks = blocks if snapshot is None else blocks._replace(size=snapshot.choices["block"])
         # The width of a round sets the random order, so it must not depend on the devices.
-        together = nodes_together(task.settings.chains * task.widest_batch)
+        together = nodes_together(task.lanes)
         problem = update.bind(self._request, together)
         raise_on_fault(layout, int(problem.fault))
 
@@ -171,6 +171,8 @@ class _PathSampler(TaskSampler):
         width = 1 if problem.hidden is None else problem.hidden.views.shape[1]
         check_memory = task.memory_check(blocks, columns, jax.device_count() * blocks.size * width)
         kernel = PathKernel(problem, update, task.recorder, task.stream, task.jump_limit)
+        if update.joint:
+            kernel = dataclasses.replace(kernel, effort=task.effort_for_filter(columns, snapshot))
         fallback = None
         if (optimistic := update.optimistic()) is not None:
             kernel, fallback = dataclasses.replace(kernel, update=optimistic), kernel

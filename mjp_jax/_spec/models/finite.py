@@ -40,13 +40,34 @@ def _check_rates(rates: HostOrTraced) -> None:
         )
 
 
+class BySubject(eqx.Module):
+    """Rates of which each subject of a `Cohort` has their own, for an `MJP`.
+
+    Args:
+        rates: `[subject, from, to]`, in the order of the cohort's labels. In a `CTBN`, the parents' axes follow the
+            subjects'.
+
+    Examples:
+        >>> frailty = jnp.array([0.5, 1.0, 2.0])
+        >>> model = mjp.MJP(mjp.BySubject(frailty[:, None, None] * jnp.array([[0, 1.0], [2.0, 0]])), 0)
+    """
+
+    rates: Float[ArrayLike, "subjects *parents states states"]
+
+    def __init__(self, rates: Numbers) -> None:
+        self.rates = as_floats(rates, "BySubject rates")
+        if np.ndim(self.rates) < 3:
+            raise ValueError(f"BySubject needs rates of shape [subject, from, to], not {np.shape(self.rates)}")
+        _check_rates(self.rates)
+
+
 class MJP(Process):
     """A jump process on the states 0, 1, ..., S - 1.
 
     Args:
         rates: `[from, to]`, with 0 or minus the row sum on the diagonal. As a node of a `CTBN` it is
             `[*parent_states, from, to]`, or a function `rates(*parent_states) -> [from, to]`, which a parent with
-            unbounded counts requires.
+            unbounded counts requires. `BySubject` gives each subject their own.
         initial: a state, or probabilities `[*initial_parent_states, state]`.
         modulation: a `Piecewise` or `Smooth` factor on the rates.
         state_names: labels for results, plots and files.
@@ -55,14 +76,14 @@ class MJP(Process):
         >>> channel = mjp.MJP([[0, 1.0], [2.0, 0]], initial=[0.5, 0.5], state_names=["closed", "open"])
     """
 
-    rates: Float[ArrayLike, "*parents states states"] | Callable
+    rates: Float[ArrayLike, "*parents states states"] | Callable | BySubject
     initial: Int[ArrayLike, ""] | Float[ArrayLike, "*parents states"]
     modulation: Modulation | None
     state_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        rates: Numbers | Callable,
+        rates: Numbers | Callable | BySubject,
         initial: Numbers,
         *,
         modulation: Modulation | None = None,
@@ -70,14 +91,14 @@ class MJP(Process):
     ) -> None:
         self.state_names = None if state_names is None else tuple(map(str, state_names))
         self.modulation = checked_modulation(modulation)
-        self.rates = rates if callable(rates) else as_floats(rates, "rates")
+        self.rates = rates if callable(rates) or isinstance(rates, BySubject) else as_floats(rates, "rates")
         initial = as_array(initial, "initial")
         self.initial = as_integers(initial, "the initial state") if initial.ndim == 0 else initial.astype(float)
         if initial.ndim:
             check_probabilities(self.initial, "the initial probabilities")
         if not callable(self.rates):
-            _check_rates(self.rates)
-            self.check_initial(np.shape(self.rates)[-1])
+            _check_rates(self._rates)
+            self.check_initial(np.shape(self._rates)[-1])
 
     def check_initial(self, states: int) -> None:
         if self.state_names is not None and not len(self.state_names) == len(set(self.state_names)) == states:
@@ -90,8 +111,12 @@ class MJP(Process):
             )
 
     @property
-    def _rates(self) -> HostOrTraced | Callable:
-        return self.rates
+    def _rates(self) -> HostOrTraced:
+        return self._by_subject[0] if isinstance(self.rates, BySubject) else self.rates
+
+    @property
+    def _by_subject(self) -> HostOrTraced:
+        return self.rates.rates if isinstance(self.rates, BySubject) else None
 
     @property
     def _names(self) -> Names:
@@ -105,7 +130,7 @@ class MJP(Process):
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
                 f"given {parents} parents, rates have shape {shape}, not [from, to]; a node with parents belongs "
-                "in a CTBN that lists them"
+                "in a CTBN that lists them, and rates for each subject of a Cohort in BySubject(rates)"
             )
         self.check_initial(shape[0])
         return Space(shape[0], 0), shape

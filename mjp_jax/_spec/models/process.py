@@ -96,6 +96,11 @@ class Process(eqx.Module):
         return 0
 
     @property
+    def _by_subject(self) -> HostOrTraced | None:
+        """Each subject's table, if they differ."""
+        return None
+
+    @property
     def _is_tabulated(self) -> bool:
         return not callable(self._rates) and not isinstance(self.modulation, Smooth)
 

@@ -5,27 +5,42 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._arrays import HostOrTraced, namespace
+from ..._arrays import HostOrTraced, is_traced, namespace
 from ..._numerics import forward
-from ..._numerics.exponential import exponential, with_sink
-from ..._numerics.forward import Lookup, Plain, Tables
+from ..._numerics.exponential import Matrices, exponential, with_sink
+from ..._numerics.forward import Generators, Lookup, Tables
+from ..._numerics.laws import Plain
 from .multistate import MultiState, Params
 from .steps import Arrays
 
 _MOST_JUMPS = 1e35  # expected in one gap; more are beyond the range of the matrix exponential
 
 
+def _generators(rates: Float[HostOrTraced, "... phase phase count"], unseen: np.ndarray | None) -> Matrices:
+    """A move that is not allowed loses its share of the probability. Leading axes join the last."""
+    xp, size = namespace(rates), rates.shape[-2]
+    kept = rates if unseen is None else rates * unseen
+    kept, rates = (xp.moveaxis(each, (-3, -2), (0, 1)).reshape(size, size, -1) for each in (kept, rates))
+    return with_sink(kept, None if unseen is None else (rates - kept).sum(1))
+
+
 def _matrices(model: MultiState, by_pattern: Float[HostOrTraced, "... pattern phase phase"], arrays: Arrays) -> Lookup:
-    """A move that is not allowed loses its share of the probability."""
-    xp, size = namespace(by_pattern), by_pattern.shape[-1]
-    rates = xp.moveaxis(by_pattern, -3, -1)
-    moved = (rates[..., arrays.pattern] if rates.shape[-1] > 1 else rates) * arrays.gap
-    kept = moved if arrays.unseen is None else moved * arrays.unseen
-    kept, moved = (xp.moveaxis(each, (-3, -2), (0, 1)).reshape(size, size, -1) for each in (kept, moved))
-    flows = exponential(with_sink(kept, None if arrays.unseen is None else (moved - kept).sum(1)))[:size, :size]
+    xp, size, count = namespace(by_pattern), by_pattern.shape[-1], len(arrays.jump_pattern)
+    rates, log_factors = xp.moveaxis(by_pattern, -3, -1), xp.zeros(len(arrays.gap) + count)
+    jumps = (rates * model.scheme.changes_state[..., None])[..., arrays.jump_pattern]
+    by_regime = _generators(rates[..., arrays.pattern], arrays.unseen)
+    if is_traced(rates) and arrays.segments.suit_vectors(len(arrays.gap)):
+        jumps = jnp.pad(jumps, [(0, len(by_regime) - size)] * 2 + [(0, 0)])
+        regime, length = (
+            jnp.append(arrays.regime, len(arrays.pattern) + np.arange(count)),
+            jnp.append(arrays.gap, -np.ones(count)),
+        )
+        return Lookup(Generators(jnp.concatenate([by_regime, jumps], -1), regime, length), log_factors)
+    by_regime = by_regime.reshape(*by_regime.shape[:2], -1, len(arrays.pattern))
+    exponents = (by_regime[..., arrays.regime] if len(arrays.pattern) > 1 else by_regime) * arrays.gap
+    flows = exponential(exponents.reshape(*exponents.shape[:2], -1))[:size, :size]
     flows = xp.moveaxis(flows.reshape(size, size, *rates.shape[:-3], -1), (0, 1), (-3, -2))
-    matrices = xp.concatenate([flows, (rates * model.scheme.changes_state[..., None])[..., arrays.jump_pattern]], -1)
-    return Lookup(Plain(matrices), xp.zeros(matrices.shape[-1]))
+    return Lookup(Plain(xp.concatenate([flows, jumps], -1)), log_factors)
 
 
 def _likelihoods(model: MultiState, params: Params, arrays: Arrays) -> Lookup:
@@ -58,7 +73,7 @@ def make_tables(model: MultiState, params: Params, arrays: Arrays) -> Tables:
 def log_terms(model: MultiState, params: Params, arrays: Arrays) -> tuple[Float[Array, ""], Float[Array, " term"]]:
     """The log likelihood; and its terms, which are those of the slots and then minus each exit rate."""
     terms, _ = forward.log_terms(make_tables(model, params, arrays), arrays.segments)
-    total, terms = forward.weighted_sum(terms, arrays.segments.weights), terms.ravel()
+    total, terms = forward.weighted(terms, arrays.segments.weights).sum(), terms.ravel()
     exits = model.rate_matrices(params, arrays.design).sum(-1)
     if arrays.time_held is not None:
         total, terms = total - (arrays.time_held * exits).sum(), jnp.concatenate([terms, -exits.ravel()])

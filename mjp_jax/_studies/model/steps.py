@@ -18,8 +18,9 @@ class Arrays(NamedTuple):
 
     design: Float[np.ndarray, "pattern column"]
     gap: Float[np.ndarray, " matrix"]
-    pattern: Int[np.ndarray, " matrix"]
-    unseen: Bool[np.ndarray, "phase phase matrix"] | None  # the moves that are allowed, unless all are
+    regime: Int[np.ndarray, " matrix"]
+    pattern: Int[np.ndarray, " regime"]
+    unseen: Bool[np.ndarray, "phase phase regime"] | None  # the moves that are allowed, unless all are
     jump_pattern: Int[np.ndarray, " jump"]
     possible: Bool[np.ndarray, "phase likelihood"]
     seen: Int[np.ndarray, " likelihood"] | None  # the label that was written down, if it can be a mistake; else -1
@@ -47,7 +48,8 @@ class StudySteps:
         time_held, gap = gap[held], np.where(held, 0, gap)
         way, gap_pattern = np.where(gap > 0, points.way, OPEN), np.where(gap > 0, pattern, 0)
         gaps, matrix = distinct(gap, gap_pattern, way)
-        unseen, jump_pattern = unseen_moves(scheme)[way[gaps]], np.unique(pattern[points.jumps])
+        regimes, regime = distinct(gap_pattern[gaps], way[gaps])
+        unseen, jump_pattern = unseen_moves(scheme)[way[gaps][regimes]], np.unique(pattern[points.jumps])
 
         # A last likelihood says nothing, and serves the gap before a jump.
         said = [
@@ -74,7 +76,8 @@ class StudySteps:
         self.arrays = Arrays(
             design,
             gap[gaps],
-            gap_pattern[gaps].astype(np.int32),
+            regime,
+            gap_pattern[gaps][regimes].astype(np.int32),
             None if (unseen == scheme.links).all() else np.moveaxis(unseen, 0, -1),
             jump_pattern,
             said[0][kinds].T,
@@ -88,7 +91,7 @@ class StudySteps:
 
     @property
     def work(self) -> int:
-        return sum(each.matrix.size for each in (*self.arrays.segments.blocks, self.arrays.segments.slots))
+        return self.arrays.segments.work
 
     @functools.cached_property
     def _shares(self) -> Any:
