@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mjp_jax._build.integers import equations
+from mjp_jax._build.programs.integers import equations
 
 KEY = jax.random.key(0)
 ROOT = pathlib.Path(__file__).parent.parent

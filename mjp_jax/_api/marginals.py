@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import HostOrTraced, Times, is_traced, namespace
 from .._backend.compiling import jit
+from .._backend.sizes import padded_to
 from .._build.bind import bind_for_sums
 from .._build.faults import raise_on_fault
 from .._build.joint.messages import Messages, OutOfReach
@@ -23,7 +24,6 @@ from .._engines.joint.process import Plan
 from .._engines.problem.arrays import Problem
 from .._engines.status import Fault, decode
 from .._numerics import forward
-from .._numerics.sizes import padded_to
 from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence
 from .._spec.models.network import Model

@@ -13,6 +13,7 @@ from .._backend.compiling import jit
 from .._backend.lanes import shared_any
 from .._backend.platform import whole_blocks
 from .._backend.rng import Stream
+from .._backend.sizes import round_up
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout, make_layout
 from .._engines.filter.forward import forecast
@@ -25,7 +26,6 @@ from .._methods import choose
 from .._methods.method import Method, Request, VirtualChoice
 from .._methods.paths.conditional_smc import filter_gaps
 from .._methods.paths.update import Turn, Update
-from .._numerics.sizes import round_up
 from .._run.growth import until_it_fits, with_margin
 from .._run.options import DEFAULT_MEMORY_LIMIT
 from .._spec.evidence import AnyEvidence

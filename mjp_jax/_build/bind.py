@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import NOT_WHOLE, HostOrTraced, as_integers, is_traced, namespace
+from .._backend.sizes import padded_to, round_up
 from .._engines.problem.arrays import Family, Problem, Timeline, Virtual
 from .._engines.problem.rates import Rates
 from .._engines.status import CHANNELS_PER_NODE, Fault, flag, flag_node
-from .._numerics.sizes import padded_to, round_up
 from .._spec.clock import longest_interval
 from .._spec.virtual import VirtualJumps
 from .exits import ExitScale, exit_scales
@@ -55,8 +55,8 @@ def bind(
 
 
 def joint_rows(layout: Layout, rows: int) -> int:
-    """With little padding, since the linear noise approximation works on all of them."""
-    return round_up(rows) if layout.is_padded else rows
+    """Counts get little padding, since the linear noise approximation works on all rows."""
+    return round_up(rows) if layout.is_padded and not layout.graph.finite else layout.table_size(rows)
 
 
 def bind_for_sums(layout: Layout) -> Problem:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from .._spec.models.network import Model, as_network
 from .._spec.models.process import Process, Space
 from .._spec.modulation import Smooth, SubjectsRates
-from .tracing import example_state, example_time, result_shape
+from .programs.tracing import example_state, example_time, result_shape
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import HostOrTraced, Times, float_bits, is_traced, namespace
+from .._backend import sizes
 from .._engines.problem.arrays import Schedule, Timeline
-from .._numerics import sizes
 from .._spec.clock import Clock
 from .._spec.evidence import AnyEvidence
 from .._spec.models.network import Model

@@ -14,7 +14,7 @@ from .cohorts import marks_of_minibatch
 from .graph import Graph, blaming
 from .intervals import Subjects
 from .kinds import NodeKinds, add_item
-from .tracing import example_row, example_state, result_shape
+from .programs.tracing import example_row, example_state, result_shape
 
 
 class PlacedMarks(NamedTuple):

@@ -16,7 +16,7 @@ from .._build.faults import raise_on_fault
 from .._build.graph import blaming
 from .._build.joint.plan import make_plan
 from .._build.layout import Layout, make_layout
-from .._build.tracing import Program, explaining, result_shape, trace
+from .._build.programs.tracing import Program, explaining, result_shape, trace
 from .._engines.joint.process import Plan
 from .._engines.problem.arrays import Problem
 from .._engines.status import Fault, decode
@@ -147,7 +147,7 @@ class Target:
             problem = binder((layout or self.layout).with_values(*self._built(params)))
             return problem, jnp.asarray(self._log_prior(params), float).reshape(())
 
-        return trace(at, jax.ShapeDtypeStruct(self.start.shape, self.start.dtype))
+        return trace(at, jax.ShapeDtypeStruct(self.start.shape, self.start.dtype), prune=True)
 
     def program_and_plan(
         self, binder: Callable[[Layout], Problem], layout: Layout, batches: tuple[np.ndarray, ...]

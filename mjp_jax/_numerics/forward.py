@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import HostOrTraced, namespace
 from .._backend.lanes import add_up, fused_total, row, with_row
+from .._backend.sizes import LEAST_ROOM
 from .exponential import Matrices
 from .laws import ByLane, Exponents, Guarded, Laws, Plain
 from .segments import CONTINUES, Segments, Steps
-from .sizes import LEAST_ROOM
 
 _MANY_STEPS = 2**12  # whose gradient stores only the laws, and works each step out again
 _FEW_ENTRIES = 8

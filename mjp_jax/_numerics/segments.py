@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from .._arrays import HostOrTraced, namespace
 from .._backend.platform import for_cpu
+from .._backend.sizes import LEAST_ROOM, padded_to, work_size
 from .distinct import distinct
-from .sizes import LEAST_ROOM, padded_to, work_size
 
 CONTINUES = -1
 

@@ -7,8 +7,8 @@ import math
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
+from .._backend.sizes import round_up
 from .._engines.status import Capacity, Status
-from .._numerics.sizes import round_up
 
 _Size = TypeVar("_Size")
 _Result = TypeVar("_Result")

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._arrays import HostOrTraced, float_bits, is_traced
 from .._backend.platform import whole_blocks
+from .._backend.sizes import round_up
 from .._build.layout import Layout
 from .._build.schedule import blankets
 from .._engines.problem.arrays import Virtual
 from .._engines.status import Capacity
-from .._numerics.sizes import round_up
 from .._run.growth import with_margin
 from .._run.options import check_room
 

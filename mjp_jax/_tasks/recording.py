@@ -12,12 +12,12 @@ from jaxtyping import Array, Int
 
 from .._arrays import as_floats
 from .._backend.lanes import positions, take
+from .._backend.sizes import padded_to
 from .._build.graph import Graph
 from .._build.layout import Layout
-from .._build.tracing import trace
+from .._build.programs.tracing import trace
 from .._engines.problem.arrays import Problem
 from .._engines.problem.paths import Paths, dwell, never
-from .._numerics.sizes import padded_to
 from .._results.description import as_path
 from .._run.fingerprint import digest
 from .._spec.clock import Clock

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from .._backend.sizes import padded_to
 from .._build.faults import raise_on_fault
 from .._engines.problem.paths import Paths
 from .._engines.status import Capacity, Status
-from .._numerics.sizes import padded_to
 from .._results.description import Columns, Description, Structures, is_path_column
 from .._results.posterior import Posterior, assemble
 from .._run.compiled import Capacities, CompiledChains, Kernel

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from .._arrays import HostOrTraced
 from .._backend.compiling import Effort, jitted
 from .._backend.rng import Stream
+from .._backend.sizes import round_up
 from .._build.bind import bind
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
@@ -20,7 +21,6 @@ from .._engines.problem.arrays import Lanes, Problem
 from .._engines.problem.paths import Paths, Start
 from .._engines.start.attempts import FIRST_JUMP_LIMIT, find_start
 from .._engines.status import Capacity, Fault, decode
-from .._numerics.sizes import round_up
 from .._run.growth import grow, until_it_fits
 from . import capacity as sizing
 from .convergence import warn

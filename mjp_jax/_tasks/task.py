@@ -15,12 +15,12 @@ from .._backend.compiling import Effort
 from .._backend.cores import cores_for_threads
 from .._backend.devices import Blocks
 from .._backend.rng import Stream
+from .._backend.sizes import padded_to
 from .._build.faults import raise_on_fault
 from .._build.layout import Layout
 from .._engines.problem.arrays import Problem, Virtual
 from .._engines.problem.paths import Paths, never
 from .._engines.status import Capacity
-from .._numerics.sizes import padded_to
 from .._results.description import Columns, Description, is_path_column
 from .._run.compiled import Capacities
 from .._run.fingerprint import Fingerprint, digest, probe

@@ -9,7 +9,7 @@ from jax.scipy.stats import nbinom, poisson
 from scipy import special, stats
 
 import mjp_jax as mjp
-from mjp_jax._build.tracing import example_state, trace_formula
+from mjp_jax._build.programs.tracing import example_state, trace_formula
 
 ARRIVALS = mjp.ReactionNetwork([[1]], lambda counts: jnp.ones(1), [0])
 

@@ -10,7 +10,7 @@ from reference import generator, indicator
 from scipy import stats
 
 import mjp_jax as mjp
-from mjp_jax._build.tracing import example_state, trace_formula
+from mjp_jax._build.programs.tracing import example_state, trace_formula
 
 TABLE = np.arange(10.0) + 1
 FORMULAS = {

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mjp_jax._build.unrolling import unrolled
+from mjp_jax._build.programs.unrolling import unrolled
 
 ORDERS = np.array([[1, 0, 0], [1, 1, 0], [0, 2, 1], [0, 0, 0]])
 CONSTANTS = np.array([0.5, 0.25, 2.0, 3.0], np.float32)

@@ -174,7 +174,7 @@ def test_a_fit_finds_the_initial_law(tmp_path):
 
 GOOD = "1,0,1,0\n1,1,2,1\n1,2,3,1"
 BAD_OPTIONS = {
-    "--effect x": "give a name and a law --effect sex=1:2,2:3",
+    "--effect x": "write it as in --effect sex=1:2,2:3",
     "--effect x=1:3": "'1:3', which is not in --transitions",
     "--effect age=1:2": "there is no column 'age'",
     "--equal-effects x=1:2": "two or more transitions",

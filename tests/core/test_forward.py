@@ -27,7 +27,7 @@ def by_loop(rates, times, log_likelihoods):
 
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("kind", ["ordinary", "underflowing"])
-def test_a_long_series_in_blocks(kind):
+def test_a_long_series(kind):
     """In the second, the early values all but rule out the state that the late ones need, and nothing leads back."""
     random, times = np.random.default_rng(0), np.delete(np.arange(1, 1500) * 0.1, [5, 700, 701])
     rates = RATES if kind == "ordinary" else np.triu(RATES) / 100

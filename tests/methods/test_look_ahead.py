@@ -17,6 +17,7 @@ from mjp_jax._engines.filter.particle_filter import Filter, run_filter
 from mjp_jax._engines.filter.proposal import Proposal
 from mjp_jax._methods.method import Request
 from mjp_jax._methods.paths.filter_trial import filter_trial
+from mjp_jax._run.store import FolderStore
 from mjp_jax._tasks.starts import lanes_for
 from mjp_jax._tasks.task import Settings, Task
 
@@ -92,7 +93,7 @@ def test_fast_reactions_that_forget_all_but_the_last_moments():
 
 @pytest.mark.ci
 def test_the_likelihood_is_unbiased_whatever_the_guide():
-    task = Task(Stream.fixed(), make_layout(*observed(), 0.0, 8.0), Settings(8, 1, 0, *[None] * 4, 4e9, None, None, 1))
+    task = Task(Stream.fixed(), make_layout(*observed(), 0.0, 8.0), Settings(8, 1, 0))
     trial, problem = filter_trial(Request(task.layout, task=task)), task.search_problem
     lanes = lanes_for(Stream.from_key(KEY), jnp.zeros(1, jnp.int32), jnp.arange(2000))
 
@@ -108,6 +109,48 @@ def test_the_likelihood_is_unbiased_whatever_the_guide():
         assert_mean(np.exp(each - exact()[1])[:, None], 1, within)
     assert good.std() < 0.25 * none.std()
     assert_full_precision(lambda outline: approximate(problem, outline), trial.outline)
+
+
+@pytest.mark.ci
+def test_the_pure_functions_look_ahead_at_traced_rates():
+    def estimate(key, birth, guided):
+        return mjp.particle_log_likelihood(key, *observed(birth), 8.0, particles=64, guided=guided)
+
+    keys, (counts, right, probabilities) = jax.random.split(KEY, 1000), exact()
+    steered, blind = (
+        jax.jit(jax.vmap(estimate, (0, None, None)), static_argnums=2)(keys, 4.0, own) for own in (True, False)
+    )
+    assert_mean(np.exp(steered - right)[:, None], 1, 0.03)
+    assert steered.std() < 0.25 * blind.std()
+
+    sampler = mjp.path_sampler(*observed(), 8.0, method=mjp.ConditionalSMC(8))
+
+    def sweep(state, key):
+        state, _ = sampler.step(key, state)
+        return state, state.position.state_at(AT)
+
+    first = sampler.init(None, KEY)
+    last, states = jax.jit(jax.vmap(lambda key: jax.lax.scan(sweep, first, jax.random.split(key, 200))))(keys[:32])
+    assert last.valid.all()
+    assert_moments(np.asarray(states[:, 20:]), probabilities, counts, 0.05)
+
+
+@pytest.mark.ci
+@pytest.mark.filterwarnings("ignore::mjp_jax.ConvergenceWarning")
+def test_a_resumed_run_does_not_repeat_its_trial(tmp_path, monkeypatch):
+    def run(**options):
+        return mjp.sample(KEY, *observed(), 8.0, at=AT, chains=64, draws=300, warmup=10, **options)
+
+    def commit_and_stop(*arguments, commit=FolderStore.commit):
+        commit(*arguments)
+        raise KeyboardInterrupt
+
+    unbroken = run()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(FolderStore, "commit", commit_and_stop)
+        run(checkpoint=tmp_path)
+    monkeypatch.delattr(Task, "pilots")
+    np.testing.assert_array_equal(run(checkpoint=tmp_path).states, unbroken.states)
 
 
 @pytest.mark.parametrize(

@@ -212,7 +212,9 @@ def test_progress_shows_when_asked_and_not_in_a_log(capfd):
     run(draws=40)
     assert capfd.readouterr() == ("", "")
     run(draws=40, progress=True)
-    assert "70/70" in capfd.readouterr().err
+    shown = capfd.readouterr().err
+    assert "compiling" in shown
+    assert "70/70" in shown
 
 
 def test_a_checkpoint_under_a_regular_file(tmp_path):

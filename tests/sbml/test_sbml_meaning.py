@@ -10,7 +10,7 @@ from pytest import approx
 from sbml_text import event, function, initial, parameter, rates, reaction, read, rule, species, tag
 
 import mjp_jax as mjp
-from mjp_jax._build.tracing import example_state, trace_formula
+from mjp_jax._build.programs.tracing import example_state, trace_formula
 
 CSYMBOL = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/{}">{}</csymbol>'
 # At X = 3 and k = 0.5.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import float_bits
+from ..._backend.sizes import padded_to
 from ..._engines.joint.walk import FirstCells, Walk
 from ..._engines.status import Fault
 from ..faults import raise_on_fault
@@ -135,6 +136,7 @@ class Messages:
             np.array(series.first[stages.closings[0]] * space.states, np.int32),
         )
         first = _first_cells(self.backward[stages.openings], series.following[stages.openings] * space.states)
+        first = FirstCells._make(padded_to(own, stages.layout.work_size(len(own))) for own in first)
         return Walk(space.hidden, space.sizes, *jax.device_put((first, series.steps(), *arrays)))
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._arrays import HostOrTraced, is_traced, namespace
+from ..._backend.sizes import LEAST_ROOM, padded_to
 from ..._engines.joint.process import Plan, SubjectRows
 from ..._numerics.distinct import distinct, without_rounding
 from ..._numerics.segments import CONTINUES, Steps, arrange
-from ..._numerics.sizes import LEAST_ROOM, padded_to
 from ..layout import Layout
 from .space import JointSpace, gap_lengths, joint_space
 

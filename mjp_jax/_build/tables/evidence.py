@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._arrays import HostOrTraced, is_traced, namespace
 from ..._backend.compiling import jit
 from ..._backend.lanes import largest
+from ..._backend.sizes import padded_to
 from ..._engines.problem.kinds import Kinds
 from ..._engines.problem.observations import (
     FunctionObservations,
@@ -22,12 +23,11 @@ from ..._engines.problem.observations import (
     flag_intensity,
 )
 from ..._engines.status import Fault, flag
-from ..._numerics.sizes import padded_to
 from ..._spec.evidence import ALLOWED_STATES, Marks
 from ..._spec.models.process import Space
 from ..layout import Layout
+from ..programs.tracing import check_tables, example_row, example_state, listed_states, trace_formula
 from ..subjects import PlacedMarks
-from ..tracing import check_tables, example_row, example_state, listed_states, trace_formula
 
 # In the search for a first path, no likelihood may outweigh the penalty for a forbidden jump.
 _LENIENT_RANGE = 1e3

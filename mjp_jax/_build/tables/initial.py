@@ -9,7 +9,7 @@ from ..._engines.status import Fault
 from ..._spec.models.process import SUM_TOLERANCE, check_counts, check_probabilities, check_states
 from ..graph import blaming, padded
 from ..layout import Layout
-from ..tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula
+from ..programs.tracing import check_tables, example_state, listed_states, result_shape, trace, trace_formula
 from .alias import build_categorical
 from .rates import strides
 

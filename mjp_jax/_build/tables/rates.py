@@ -14,7 +14,7 @@ from ..._spec.models.process import Process, Space
 from ..._spec.modulation import Smooth
 from ..exits import ExitScale, distinct_tables, factors_by_epoch, table_key
 from ..graph import padded
-from ..tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
+from ..programs.tracing import check_tables, example_state, example_time, listed_states, trace, trace_formula
 from .alias import build_categorical
 
 
@@ -48,7 +48,7 @@ def table_rates(
     )  # type: ignore[misc]
 
 
-class _Lookup(eqx.Module):
+class _TableAsFunction(eqx.Module):
     rates: Float[Array, "*parents states states"]
 
     def __call__(self, *parents: Int[Array, ""]) -> Float[Array, "states states"]:
@@ -70,7 +70,7 @@ def function_rates(
     arguments = parents if space.states else [space, *parents]
     given = node._rates
     function = trace_formula(
-        given if callable(given) else _Lookup(given), *(example_state(each.species) for each in arguments)
+        given if callable(given) else _TableAsFunction(given), *(example_state(each.species) for each in arguments)
     )
     if callable(given) and any(each.states for each in arguments):
         check_tables(function, "the function that gives its rates", *map(listed_states, arguments))

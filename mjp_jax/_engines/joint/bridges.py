@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._backend.fusion import Tree
-from ..._backend.lanes import positions, row, select, shared_any, take, take_by_lane
+from ..._backend.lanes import positions, row, shared_any, take, take_by_lane
 from ..._backend.rng import Stream
 from ..._numerics import forward
 from ..._numerics.bridge import Leg, Powers
@@ -32,7 +31,8 @@ class Bridges(NamedTuple):
     plan: Plan
     powers: Powers
     log_matrices: Float[Array, "matrices states states"]
-    log_laws: tuple[Float[Array, "rows states subjects"], ...]  # by batch: the filter at the start and after each row
+    log_laws: tuple[Float[Array, "rows states subjects"], ...]  # by batch: the filter after each row
+    log_firsts: Float[Array, "states laws"]
     fault: Int[Array, ""]
 
 
@@ -56,58 +56,64 @@ def make_bridges(problem: Problem, plan: Plan, guarded: bool = True) -> Bridges:
     log_laws, fault = [], jnp.zeros((), jnp.int32)
     for rows in plan.batches:
         laws, _ = forward.filtered(tables, rows.steps, rows.depth)
-        log_laws.append(jnp.concatenate([model.laws.log[None, :, rows.steps.start[0]], laws.logs[:, 0]]))
+        log_laws.append(laws.logs[:, 0])
         fault = jnp.maximum(fault, filter_fault(problem, rows, laws))
     powers = Powers.of(by_tick, model.states)
-    return Bridges(plan, powers, jnp.moveaxis(tables.matrices.entries.logs, -1, 0), tuple(log_laws), fault)
-
-
-def _states_at_rows(
-    log_laws: Array, log_matrices: Array, matrices: Int[Array, "steps lanes"], depth: Array, stream: Stream
-) -> tuple[Int[Array, "rows lanes"], Float[Array, "steps lanes"]]:
-    """The states at the start and after each row, and the log chance of each step given where it starts."""
-    (count, lanes), size = matrices.shape, log_matrices.shape[1]
-
-    def by_lane(log_law: Array) -> Array:
-        return jnp.repeat(log_law, lanes // log_law.shape[-1], -1)
-
-    def retreat(later: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        matrix, index, log_law = step
-        column = take(log_matrices, (matrix * size + positions(size)) * size + later)
-        state = choose(by_lane(log_law) + column, stream.uniforms(index)[0])
-        return state, (state, select(column, state))
-
-    # Padding leaves the filter as it is, so the draw does not depend on how much there is.
-    last, steps = choose(by_lane(row(log_laws, depth)), stream.uniforms(0, 1)[0]), jnp.arange(count)
-    states, log_chances = forward.scan_steps(retreat, last, (matrices, steps, log_laws[:-1]), [], depth, reverse=True)
-    return jnp.where(positions(count + 1) < depth, jnp.pad(states, [(0, 1), (0, 0)]), last), log_chances
-
-
-class _Gaps(NamedTuple):
-    """[step, lane]"""
-
-    legs: Leg
-    row: Int[Array, "steps lanes"]
-    stop: Int[Array, "steps lanes"]
-    forced: Bool[Array, "steps lanes"]
-
-
-def _draw_gaps(problem: Problem, bridges: Bridges, batch: int, stream: Stream) -> tuple[_Gaps, Int[Array, " lanes"]]:
-    """And the first states."""
-    timeline, plan, rows = problem.joint_timeline, bridges.plan, bridges.plan.batches[batch]
-    assert timeline is not None
-    row_of, matrix = (
-        jnp.repeat(each, len(stream.low) // len(rows.subject), -1) for each in (rows.row, rows.steps.matrix)
+    return Bridges(
+        plan, powers, jnp.moveaxis(tables.matrices.entries.logs, -1, 0), tuple(log_laws), model.laws.log, fault
     )
-    visited, log_chances = _states_at_rows(bridges.log_laws[batch], bridges.log_matrices, matrix, rows.depth, stream)
-    stops, forced, sources = take(timeline.tick, row_of), matrix >= len(plan.gap_regime), visited[:-1]
-    gap = jnp.where(forced, 0, matrix)
-    if plan.tallies:
-        cleared = take(after_clearing(problem, plan), gap * bridges.log_matrices.shape[1] + sources)
-        sources = jnp.where(forced, sources, cleared)
-    ticks = jnp.diff(stops, axis=0, prepend=jnp.zeros_like(stops[:1]))
-    legs = Leg(sources, visited[1:], ticks, take(plan.gap_regime, gap), jnp.exp(log_chances))
-    return _Gaps(legs, row_of, stops, forced), visited[0]
+
+
+class _Batch:
+    """One batch's steps, in lanes [subject, chain]."""
+
+    def __init__(self, problem: Problem, bridges: Bridges, batch: int, lanes: int) -> None:
+        assert problem.joint_timeline is not None
+        self._bridges, self._log_laws, self._lanes = bridges, bridges.log_laws[batch], lanes
+        self.rows, self._ticks = bridges.plan.batches[batch], problem.joint_timeline.tick
+        self._cleared = after_clearing(problem, bridges.plan) if bridges.plan.tallies else None
+        self.count = len(self.rows.row)
+
+    def _by_lane(self, by_subject: Array) -> Array:
+        return jnp.repeat(by_subject, self._lanes // by_subject.shape[-1], -1)
+
+    def at(self, step: Array, column: Int[Array, "steps subjects"]) -> Int[Array, " lanes"]:
+        subjects = column.shape[1]
+        return take(column, step.clip(0, self.count - 1) * subjects + self._by_lane(positions(subjects, 0)))
+
+    def _log_chance(self, matrix: Array, source: Array, target: Array) -> Array:
+        size = self._bridges.log_matrices.shape[1]
+        return take(self._bridges.log_matrices, (matrix * size + source) * size + target)
+
+    def gap(self, step: Array, source: Array, goal: Array) -> tuple[Leg, Int[Array, " lanes"], Bool[Array, " lanes"]]:
+        """The bridge that leads up to a row, the row's tick, and whether a forced jump takes the bridge's place."""
+        plan, matrix = self._bridges.plan, self.at(step, self.rows.steps.matrix)
+        start, stop = (take(self._ticks, self.at(each, self.rows.row)) for each in (step - 1, step))
+        is_forced, chance = matrix >= len(plan.gap_regime), jnp.exp(self._log_chance(matrix, source, goal))
+        gap = jnp.where(is_forced, 0, matrix)
+        if self._cleared is not None:
+            source = jnp.where(is_forced, source, take(self._cleared, gap * self._cleared.shape[1] + source))
+        return Leg(source, goal, stop - start * (step > 0), take(plan.gap_regime, gap), chance), stop, is_forced
+
+    def draw(self, stream: Stream) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """At the start, and after each row: the state, and the next step that has a jump. Most have none."""
+        states = positions(self._bridges.log_matrices.shape[1])
+
+        def retreat(later: tuple[Array, Array], given: tuple[Array, Array]) -> tuple:
+            (goal, busy), (log_law, step) = later, given
+            # Padding leaves the filter as it is, so the draw does not depend on how much there is.
+            is_last = step >= self.rows.depth
+            onward = jnp.where(is_last, 0, self._log_chance(self.at(step, self.rows.steps.matrix), states, goal))
+            uniforms = stream.uniforms(jnp.where(is_last, -1, step))
+            state = choose(self._by_lane(log_law) + onward, uniforms[0])
+            leg, _, is_forced = self.gap(step, state, goal)
+            is_busy = is_forced | self._bridges.powers.has_jump(leg, uniforms[1])
+            return ((state, jnp.where(is_last, self.count, jnp.where(is_busy, step, busy))),) * 2
+
+        blank, given = jnp.zeros(self._lanes, jnp.int32), (self._log_laws, positions(self.count, 0) + 1)
+        after = forward.scan_steps(retreat, (blank, blank), given, [], self.rows.depth, reverse=True)
+        first = self._bridges.log_firsts[:, self.rows.steps.start[0]], jnp.int32(0)
+        return retreat((after[0][0], after[1][0]), first)[0], after
 
 
 def draw_paths(
@@ -115,42 +121,39 @@ def draw_paths(
 ) -> tuple[Paths, Status]:
     """Paths up to the last observation, in lanes [subject, chain]."""
     plan, powers, by_node = bridges.plan, bridges.powers, jnp.asarray(digits(problem, bridges.plan))
-    at_rows, busy, timing, detail = (Stream(*own) for own in zip(*stream.branch(positions(4)), strict=True))
-    gaps, first = _draw_gaps(problem, bridges, batch, at_rows)
-    count, lanes = gaps.row.shape
+    at_rows, timing, detail = (Stream(*own) for own in zip(*stream.branch(positions(3)), strict=True))
+    steps = _Batch(problem, bridges, batch, len(stream.low))
+    (first, first_busy), (visited, next_busy) = steps.draw(at_rows)
 
-    def at(step: Array, columns: Tree) -> Tree:
-        return jax.tree.map(lambda column: take_by_lane(column, jnp.minimum(step, count - 1)), columns)
+    def gap_at(step: Array) -> tuple[Leg, Array, Array]:
+        source, goal = (take_by_lane(visited, each.clip(0, steps.count - 1)) for each in (step - 1, step))
+        return steps.gap(step, jnp.where(step == 0, first, source), goal)
 
     def network_state(state: Array, step: Array) -> Int[Array, "nodes width lanes"]:
-        states = (by_node[:, state] + seen_at(plan, at(step, gaps.row)))[:, None]
+        states = (by_node[:, state] + seen_at(plan, steps.at(step, steps.rows.row)))[:, None]
         # The tallies stay blank, since nothing reads those of an independent draw.
         return jnp.pad(states, [(0, 0), (0, problem.width - 1), (0, 0)]) if plan.tallies else states
 
-    def look_back(later: Array, given: tuple[Array, Leg, Array]) -> tuple[Array, Array]:
-        is_forced, leg, step = given
-        return (jnp.where(is_forced | powers.has_jump(leg, busy.uniforms(step)[0]), step, later),) * 2
-
-    # Most gaps have no jump; each lane goes straight to its next one that has.
-    given, depth = (gaps.forced, gaps.legs, positions(count, 0)), plan.batches[batch].depth
-    next_busy = forward.scan_steps(look_back, jnp.full(lanes, count, jnp.int32), given, [], depth, reverse=True)
-    next_busy = jnp.where(positions(count + 2) < depth, jnp.pad(next_busy, [(0, 2), (0, 0)]), count)
-
-    def jump(carry: tuple[Paths, Array, Array, Leg]) -> tuple[Paths, Array, Array, Leg]:
-        paths, turn, step, leg = carry
-        (stop, is_forced), is_live = at(step, (gaps.stop, gaps.forced)), step < count
+    def jump(carry: tuple[Paths, Array, Array, tuple]) -> tuple[Paths, Array, Array, tuple]:
+        paths, turn, step, (leg, stop, is_forced) = carry
+        is_live = step < steps.count
         after = powers.after_jump(leg._replace(ticks=leg.ticks * is_live), timing.uniforms(turn))
         target = jnp.where(is_live, jnp.where(is_forced, leg.goal, after.state), leg.state)
         before = network_state(leg.state, step - (is_forced & is_live))
         paths = record_change(paths, stop - after.ticks * ~is_forced, before, network_state(target, step))
         again = is_live & ~is_forced & (target != leg.state) & powers.has_jump(after, detail.uniforms(turn)[0])
-        step = jnp.where(again, step, take_by_lane(next_busy, step + 1))
-        return paths, turn + 1, step, jax.tree.map(functools.partial(jnp.where, again), after, at(step, gaps.legs))
+        step = jnp.where(again | ~is_live, step, take_by_lane(next_busy, jnp.minimum(step, steps.count - 1)))
+        return (
+            paths,
+            turn + 1,
+            step,
+            jax.tree.map(functools.partial(jnp.where, again), (after, stop, is_forced), gap_at(step)),
+        )
 
-    paths = Paths.constant(network_state(first, jnp.zeros(lanes, jnp.int32)), capacity)
+    paths = Paths.constant(network_state(first, jnp.zeros_like(first)), capacity)
     paths, _, step, _ = while_appending(
-        lambda carry: shared_any((carry[2] < count) & (carry[1] < jump_limit)),
+        lambda carry: shared_any((carry[2] < steps.count) & (carry[1] < jump_limit)),
         jump,
-        (paths, jnp.int32(0), next_busy[0], at(next_busy[0], gaps.legs)),
+        (paths, jnp.int32(0), first_busy, gap_at(first_busy)),
     )
-    return paths, Status.by_lane(jnp.maximum(bridges.fault, flag(step < count, Fault.EXPLOSION)), paths.jumps)
+    return paths, Status.by_lane(jnp.maximum(bridges.fault, flag(step < steps.count, Fault.EXPLOSION)), paths.jumps)

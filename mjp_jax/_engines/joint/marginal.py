@@ -152,7 +152,10 @@ def _total_by_gradient(primals: tuple, tangents: tuple) -> tuple:
     )
 
     def with_gradient(guarded: bool) -> tuple[tuple, Array]:
-        at = lambda moving: functools.partial(_log_likelihood, *eqx.combine(moving, fixed))(guarded)  # noqa: E731
+        def at(moving: tuple) -> tuple[Array, Array]:
+            problem, plan = eqx.combine(moving, fixed)
+            return _log_likelihood(problem, plan, guarded)
+
         (value, fault), gradient = jax.value_and_grad(at, has_aux=True)(moving)
         return (value, gradient), fault
 

@@ -34,7 +34,7 @@ def _to_unit(totals: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
     return ((2 * info.maxexp - 3 - (bits >> info.nmant)) << info.nmant).view(totals.dtype)
 
 
-class _Filtering(NamedTuple):
+class _ForwardPass(NamedTuple):
     past: Float[Array, " cells"]  # the vectors after the potential of each step, end to end
     past_floors: Float[Array, "rows lanes"]
     vector: Vector
@@ -42,13 +42,13 @@ class _Filtering(NamedTuple):
     fault: Int[Array, " lanes"]
 
 
-def _forward(model: StateSpace, vectors: Vectors) -> _Filtering:
+def _forward(model: StateSpace, vectors: Vectors) -> _ForwardPass:
     states = (positions(model.states),)
 
-    def advance(index: Array, now: _Filtering) -> _Filtering:
+    def advance(index: Array, now: _ForwardPass) -> _ForwardPass:
         step, filtered = model.step(index), apart(vectors.weighed(index, now.vector, now.floor))
         unit, words = apart(_to_unit(vectors.total(filtered))), step.fault(states)
-        return _Filtering(
+        return _ForwardPass(
             lax.dynamic_update_slice(now.past, filtered.ravel(), (index * first.size,), allow_negative_indices=False),
             with_row(now.past_floors, index, now.floor),
             jnp.where(vectors.spread(step.moves), vectors.moved(index, filtered), filtered) * vectors.spread(unit),
@@ -61,12 +61,12 @@ def _forward(model: StateSpace, vectors: Vectors) -> _Filtering:
     fault = flag(~(largest(log_first) < jnp.inf), Fault.NAN_INITIAL)
     rest = (jnp.zeros((model.capacity, len(fault))), first, jnp.full(len(fault), _floor(), float), fault)
     return model.workspace.fill(
-        model.capacity * first.size, lambda past: repeat(model.length, advance, _Filtering(past, *rest))
+        model.capacity * first.size, lambda past: repeat(model.length, advance, _ForwardPass(past, *rest))
     )
 
 
 def _backward(
-    model: StateSpace, vectors: Vectors, forward: _Filtering, stream: Stream
+    model: StateSpace, vectors: Vectors, forward: _ForwardPass, stream: Stream
 ) -> tuple[Skeleton, Bool[Array, " lanes"]]:
     """A skeleton, and whether it is a true one."""
     final = vectors.weighed(None, forward.vector, forward.floor)

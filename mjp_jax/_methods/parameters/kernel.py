@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._backend.fusion import Tree
 from ..._backend.rng import Stream
-from ..._build.tracing import Program
+from ..._build.programs.tracing import Program
 from ..._engines.filter.forward import forecast
 from ..._engines.problem.arrays import Lanes, Problem
 from ..._engines.problem.paths import Paths

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._backend.sizes import LEAST_ROOM
 from ..._build.faults import raise_on_fault
-from ..._build.tracing import Program
+from ..._build.programs.tracing import Program
 from ..._engines.joint import marginal
 from ..._engines.joint.process import Plan
 from ..._engines.status import Fault
 from ..._mcmc import independence
 from ..._mcmc.density import OUT_OF_RANGE, Density, Positions, without_faults
 from ..._mcmc.modes import find_modes
-from ..._numerics.sizes import LEAST_ROOM
 from ..._results.description import Columns, Structures, to_columns
 from ..._results.posterior import Posterior
 from ..._run.density_chains import DensityChains, stride_for

@@ -13,16 +13,16 @@ from jaxtyping import Array, Float, Int
 from ..._backend.compiling import Effort
 from ..._backend.devices import Blocks, lanes_per_block
 from ..._backend.rng import Stream
+from ..._backend.sizes import LEAST_ROOM, padded_to
 from ..._build.bind import bind, bind_for_sums
 from ..._build.faults import raise_on_fault
 from ..._build.joint.space import MOST_DENSE_STATES, joint_space, obstacle_to_joint
 from ..._build.layout import Layout
-from ..._build.tracing import Program
+from ..._build.programs.tracing import Program
 from ..._engines.joint.bridges import make_bridges
 from ..._engines.joint.process import Plan
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
-from ..._numerics.sizes import LEAST_ROOM, padded_to
 from ..._results.description import Columns
 from ..._run.compiled import Capacities, CompiledChains, Kernel, Record
 from ..._tasks.recording import Recorder
@@ -34,6 +34,7 @@ from ..target import Target
 from .marginal_nuts import guessed_capacities
 
 _MOST_ROWS_IN_LANES = 2**26  # of all the draws that one `vmap` makes, each times its states
+_BRIEF_RUN = 1e7  # rows of all the draws
 _NO_PATHS = Paths._make([None] * 3)  # an independent draw reads none
 
 
@@ -98,8 +99,9 @@ class PathsGiven:
         most = max(min(lanes_per_block() // task.widest_batch, _MOST_ROWS_IN_LANES // work), 1)
         self._draws = draws = sweeps * chains
         blocks = Blocks(draws, 1, task.cores, -(-draws // -(-draws // most)))
+        is_brief = task.settings.draws * chains * sum(rows.row.size for rows in summed.plan.batches) < _BRIEF_RUN
         given = task.recorder, task.stream, task.jump_limit, np.array(chains, np.int32)
-        plain = _PathsKernel(summed.program, summed.plan, *given, effort=Effort.LITTLE)
+        plain = _PathsKernel(summed.program, summed.plan, *given, effort=Effort.LITTLE if is_brief else Effort.FULL)
         self._kernels = plain, dataclasses.replace(plain, guarded=True)
         self.chains = CompiledChains(
             plain,

@@ -15,6 +15,7 @@ from ..._arrays import is_traced
 from ..._backend.compiling import Effort, jit
 from ..._backend.devices import Blocks, lanes_per_block
 from ..._backend.platform import whole_blocks
+from ..._backend.sizes import round_up
 from ..._build.bind import bind
 from ..._build.faults import raise_on_fault
 from ..._build.joint.messages import Messages, OutOfReach
@@ -29,7 +30,6 @@ from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._errors import ImpossibleEvidenceError
-from ..._numerics.sizes import round_up
 from ..._run.compiled import Capacities, CompiledChains, Record
 from ..._run.growth import with_margin
 from ..._run.options import DEFAULT_MEMORY_LIMIT

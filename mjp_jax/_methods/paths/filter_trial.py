@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..._backend.compiling import Effort, jitted
 from ..._backend.rng import Stream
+from ..._backend.sizes import table_size
 from ..._build.bind import bind
 from ..._build.layout import Layout
 from ..._engines.filter.conditional import Mixing, conditional_smc
@@ -24,7 +25,6 @@ from ..._engines.problem.arrays import Problem
 from ..._engines.problem.paths import Paths
 from ..._engines.status import Capacity, Status
 from ..._mcmc.modes import Point
-from ..._numerics.sizes import table_size
 from ..._run.growth import grow, until_it_fits, with_margin
 from ..._run.store import Choices
 from ..._tasks.starts import lanes_for, resized
@@ -106,10 +106,7 @@ def can_look_ahead(layout: Layout) -> bool:
 def _best_way(task: Task, target: Target | None) -> Trial:
     outline = first_outline(task)
     if target is None:
-        found = settle(task.search_problem, outline)
-        return _compare(
-            task, task.search_problem, found._replace(ahead=guide_about(task.search_problem, found.outline))
-        )
+        return _compare(task, task.search_problem, settle(task.search_problem, outline))
     posterior, start = (
         ApproximatePosterior(target.program(functools.partial(bind, joint=True))),
         np.asarray(target.start),

@@ -15,15 +15,15 @@ from ..._backend.compiling import Effort, jit, jitted
 from ..._backend.fusion import Tree
 from ..._backend.lanes import positions
 from ..._backend.rng import Stream
+from ..._backend.sizes import padded_to
 from ..._build.bind import joint_rows
 from ..._build.layout import Layout
-from ..._build.tracing import Program
+from ..._build.programs.tracing import Program
 from ..._engines.filter.linear_noise import Approximation, Outline, approximate
 from ..._engines.filter.look_ahead import LookAhead, stage_ends
 from ..._engines.problem.arrays import Problem, Timeline
 from ..._engines.problem.network import draw_first_states
 from ..._mcmc.modes import Point, curvature, standardising
-from ..._numerics.sizes import padded_to
 from ..._tasks.task import Task
 
 _MOST_STAGES, _USUAL_STAGES = 10, 6
@@ -99,17 +99,20 @@ def _refined(outline: Outline, found: Outline, done: HostOrTraced, most: int) ->
 
 def _settled(
     refine: Callable[[Outline], Approximation], outline: Outline, most: int = _MOST_REFINEMENTS
-) -> Approximation:
+) -> tuple[Approximation, Outline]:
+    """And the outline about which it was made."""
     for done in range(most):
         found = jax.tree.map(np.asarray, refine(outline))
-        outline, is_settled = _refined(outline, found.outline, done, most)
+        about, (outline, is_settled) = outline, _refined(outline, found.outline, done, most)
         if is_settled:
             break
-    return found
+    return found, about
 
 
 def settle(problem: Problem, outline: Outline) -> Approximation:
-    return _settled(lambda outline: jitted(approximate, effort=Effort.LEAST)(problem, outline), outline)
+    """With the outline from which `guide_about` gives its guide again."""
+    found, about = _settled(lambda outline: jitted(approximate, effort=Effort.LEAST)(problem, outline), outline)
+    return found._replace(outline=about)
 
 
 def guide_about(problem: Problem, outline: Outline) -> LookAhead:
@@ -163,7 +166,7 @@ class ApproximatePosterior(NamedTuple):
         return jitted(_approximate_at, effort=Effort.LITTLE)(self.target, position.astype(outline.means.dtype), outline)
 
     def settle(self, position: np.ndarray, outline: Outline, most: int = _MOST_REFINEMENTS) -> Approximation:
-        return _settled(lambda outline: self._at(position, outline)[1], outline, most)
+        return _settled(lambda outline: self._at(position, outline)[1], outline, most)[0]
 
     def problem(self, position: np.ndarray, outline: Outline) -> Problem:
         return self._at(position, outline)[0]

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .._arrays import is_traced
-from .integers import open_jaxpr
+from ... import _arrays
+from ..._arrays import is_traced
+from .integers import inner_jaxprs, open_jaxpr
 
-_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, os.path.dirname(__file__)))
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, _arrays.__file__))
 _TAKE_WHOLE_NUMBERS = {"mul", "div", "rem", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "select_n", "jit"}
 _TAKE_WHOLE_NUMBERS |= {"add", "sub", "convert_element_type", "broadcast_in_dim", "stack"}
 _CHEAP_POWERS, _SMALL_OFFSET = (-1, 0.5, 1, 2, 3), 4
@@ -24,10 +25,8 @@ class Lifted(NamedTuple):
     numbers: list[np.ndarray]
 
 
-def _is_users(equation: JaxprEqn) -> bool:
-    if equation.primitive.name != "jit" or equation.effects:
-        return False
-    return not (open_jaxpr(equation.params["jaxpr"]).debug_info.func_filename or "").startswith(_LIBRARIES)
+def is_users(call: JaxprEqn) -> bool:
+    return not (open_jaxpr(next(inner_jaxprs(call))).debug_info.func_filename or "").startswith(_LIBRARIES)
 
 
 def _is_number(value: Any) -> bool:
@@ -56,7 +55,7 @@ def _flattened(closed: ClosedJaxpr, given: list, equations: list[JaxprEqn], cons
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if _is_users(equation):
+        if equation.primitive.name == "jit" and not equation.effects and is_users(equation):
             results = _flattened(equation.params["jaxpr"], operands, equations, constants)
         else:
             results = [Var(name.aval) for name in equation.outvars]
@@ -74,8 +73,8 @@ def _needed(equations: list[JaxprEqn], results: list) -> list[JaxprEqn]:
     return kept[::-1]
 
 
-def lifted(closed: ClosedJaxpr, *, numbers_too: bool) -> Lifted:
-    """Without whatever no result needs. Numbers inside loops, branches and custom derivatives stay in the code."""
+def lifted(closed: ClosedJaxpr, *, numbers_too: bool, pruned: bool) -> Lifted:
+    """Numbers inside loops, branches and custom derivatives stay in the code."""
     jaxpr, constants, flat = open_jaxpr(closed), dict[Var, Any](), list[JaxprEqn]()
     results = _flattened(closed, jaxpr.invars, flat, constants)
     arrays: dict[Var, Any] = {}
@@ -96,7 +95,7 @@ def lifted(closed: ClosedJaxpr, *, numbers_too: bool) -> Lifted:
         return name
 
     equations = []
-    for equation in _needed(flat, results):
+    for equation in _needed(flat, results) if pruned else flat:
         name = equation.primitive.name
         # Python's, NumPy's and JAX's numbers differ by such a conversion, and should give the same code.
         to_float = name == "convert_element_type" and np.dtype(equation.params["new_dtype"]).kind == "f"

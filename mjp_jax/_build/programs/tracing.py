@@ -11,21 +11,22 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
-from .._arrays import HostOrTraced, is_traced
-from .._backend.compiling import jit
-from .._numerics.distinct import distinct
-from .._numerics.sizes import padded_to, table_size
-from .._spec.models.process import Space
-from .integers import equations, evaluate, inner_jaxprs, log_product, may_overflow, may_read_past_end
-from .lifting import lifted
+from ..._arrays import HostOrTraced, is_traced
+from ..._backend.compiling import jit
+from ..._backend.sizes import padded_to, table_size
+from ..._numerics.distinct import distinct
+from ..._spec.models.process import Space
+from .integers import bind_equation, equations, evaluate, inner_jaxprs, log_product, may_overflow, may_read_past_end
+from .lifting import is_users, lifted
 from .unrolling import unrolled
 
 _MOST_COMBINATIONS = 2**18
@@ -51,8 +52,20 @@ class Program(eqx.Module):
         return jax.tree.unflatten(self.code.output, results)
 
 
-def _unprinted(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[bytes]:
-    """What the text of a jaxpr leaves out: the values of arrays within it, and which callbacks it makes."""
+def _derivative_of(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr:
+    def pulled_back(*operands: Array) -> PyTree:
+        results, pull_back = eqx.filter_vjp(lambda own: bind_equation(jaxpr, equation, own), list(operands))
+        return pull_back(eqx.filter(results, eqx.is_inexact_array))
+
+    return jax.make_jaxpr(pulled_back)(*(jax.ShapeDtypeStruct(*_form(each)) for each in equation.invars))
+
+
+def _form(variable: Any) -> tuple:
+    return variable.aval.shape, variable.aval.dtype
+
+
+def _unprinted(jaxpr: Jaxpr | ClosedJaxpr, with_rules: bool = True) -> Iterator[bytes]:
+    """What the text of a jaxpr leaves out: the arrays within it, its callbacks, and a user's own derivatives."""
 
     def contents(value: HostOrTraced) -> bytes:
         if is_traced(value):
@@ -64,16 +77,23 @@ def _unprinted(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[bytes]:
         yield from (contents(variable.val) for variable in equation.invars if hasattr(variable, "val"))
         if "callback" in equation.params:
             yield str(id(equation.params["callback"])).encode()
+        if with_rules and equation.primitive.name.startswith(("custom_jvp", "custom_vjp")) and is_users(equation):
+            try:
+                rule = _derivative_of(open_jaxpr(jaxpr), equation)
+                yield from (str(rule).encode(), *map(contents, rule.consts), *_unprinted(rule, False))
+            except Exception:  # as for a rule that closes over a tracer; such code is never taken for another
+                yield str(id(equation)).encode()
         for inner in inner_jaxprs(equation):
             yield from map(contents, getattr(inner, "consts", ()))
-            yield from _unprinted(inner)
+            yield from _unprinted(inner, with_rules)
     yield from (contents(variable.val) for variable in getattr(jaxpr, "outvars", ()) if hasattr(variable, "val"))
 
 
-def trace(function: Callable, *examples: PyTree, lift: bool = True) -> Program:
+def trace(function: Callable, *examples: PyTree, lift: bool = True, prune: bool = False) -> Program:
     """`function`, for arguments shaped like the examples. Its result may be any pytree of arrays.
 
-    Without `lift`, its numbers stay in the code, where they cost less.
+    Without `lift`, its numbers stay in the code, where they cost less. `prune` drops what no result needs, with the
+    shapes of its arrays.
     """
     dynamic, static = eqx.partition(function, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
@@ -84,7 +104,7 @@ def trace(function: Callable, *examples: PyTree, lift: bool = True) -> Program:
     # A GPU would otherwise multiply matrices to about three digits.
     with jax.default_matmul_precision("highest"):
         closed, shapes = jax.make_jaxpr(explicit, return_shape=True)(arrays, *examples)
-    jaxpr, constants, numbers = lifted(closed, numbers_too=lift)
+    jaxpr, constants, numbers = lifted(closed, numbers_too=lift, pruned=prune)
     hasher = hashlib.sha256(str(jaxpr).encode())
     for part in _unprinted(jaxpr):
         hasher.update(part)
