@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import os
 import pathlib
@@ -89,6 +90,8 @@ def _run(options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options, handler = argparse.Namespace(), signal.getsignal(signal.SIGINT)
+    if arguments is None:  # the process is ours, and tracing makes many lasting objects that each collection walks
+        gc.set_threshold(50_000)
     try:
         with heeding_interrupts():
             _run(options := sbml_options.parse(_parser(), arguments))

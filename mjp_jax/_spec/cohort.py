@@ -146,8 +146,9 @@ class Cohort(eqx.Module):
             index: places in the order of `subjects`, which may repeat.
 
         Examples:
-            >>> cohort = mjp.Cohort(["ann", "bob"], mjp.Exact([1.0, 2.5, 4.0], [1, 1, 0], subjects=["ann", "ann",
-            "bob"])) >>> model, t_max = mjp.MJP([[0, 1.0], [2.0, 0]], 0), jnp.array([3.0, 4.0])
+            >>> visits = mjp.Exact([1.0, 2.5, 4.0], [1, 1, 0], subjects=["ann", "ann", "bob"])
+            >>> cohort = mjp.Cohort(["ann", "bob"], visits)
+            >>> model, t_max = mjp.MJP([[0, 1.0], [2.0, 0]], 0), jnp.array([3.0, 4.0])
             >>> score = jax.jit(lambda index: mjp.marginal_log_likelihood(model, cohort.minibatch(index), t_max[index]))
             >>> print(f"{score(jnp.array([1])):.3f}")
             -0.405

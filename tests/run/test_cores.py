@@ -70,17 +70,21 @@ def test_each_method(example, method, chains, widths):
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize(("visits", "chains"), [(100, 90), (300, 3)], ids=["in groups", "one at a time"])
-def test_fit(visits, chains, widths):
+@pytest.mark.parametrize(
+    ("visits", "chains", "method", "threads"),
+    [(100, 90, mjp.MarginalNUTS(), 3), (300, 3, mjp.MarginalNUTS(), 3), (300, 3, None, 4)],
+    ids=["in groups", "one at a time", "shared proposals"],
+)
+def test_fit(visits, chains, method, threads, widths):
     seen = mjp.Exact(np.arange(1.0, visits + 1), np.arange(visits) // 3 % 2)
 
     def run(**options):
         build = lambda log_rate: (mjp.MJP(jnp.exp(log_rate) * (1 - np.eye(2)), 0), seen)  # noqa: E731
-        sizes = {"chains": chains, "draws": 10, "warmup": 30}
+        sizes = {"chains": chains, "draws": 10, "warmup": 30, "method": method}
         return mjp.fit(KEY, build, visits, init=0.0, log_prior=lambda x: -(x**2), **sizes, **options)
 
     post = run()
-    assert widths[-1] == 3
+    assert widths[-1] == threads
     assert_same(post, run(cores=1))
 
 
