@@ -92,7 +92,7 @@ def _default_capacity(layout: Layout, problem: Problem, everyone: np.ndarray) ->
     jumps = sizing.estimate(layout, everyone, problem.virtual).jumps
     footprint = sizing.Footprint.of(layout, len(everyone), 0, 0)
     sizing.check_memory([footprint], [Capacity(jumps, jumps)], DEFAULT_MEMORY_LIMIT)
-    return round_up(max(least, 2 * jumps, np.bincount(layout.marks.subject, minlength=1).max() // layout.nodes))
+    return round_up(max(least, 2 * jumps, int(np.bincount(layout.marks.subject, minlength=1).max()) // layout.nodes))
 
 
 def _lanes(layout: Layout, stream: Stream) -> Lanes:

@@ -151,7 +151,7 @@ def positions(count: int, trailing_axes: int = 1) -> Int[Array, "count ..."]:
 def pointwise(function: Callable, *arguments: PyTree) -> PyTree:
     """Applies a function of scalars, or of tuples of scalars, to every element of the broadcast arguments."""
     leaves, structure = jax.tree.flatten(arguments)
-    leaves = jnp.broadcast_arrays(*leaves)
+    leaves = list(jnp.broadcast_arrays(*leaves))
     mapped = lambda *leaves: function(*jax.tree.unflatten(structure, leaves))  # noqa: E731
     for _ in leaves[0].shape:
         mapped = jax.vmap(mapped)

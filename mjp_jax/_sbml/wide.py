@@ -32,6 +32,8 @@ class Wide(NamedTuple):
 
     @staticmethod
     def of(value: Value, exponent: HostOrTraced = 0) -> "Wide":
+        mantissa: Value
+        own: Value
         if not is_traced(value):
             mantissa, own = np.frexp(np.asarray(value, float))
         else:

@@ -129,11 +129,11 @@ def test_padding_changes_no_draw_and_saves_compiling(method, monkeypatch):
 def test_the_cache_is_mended_and_bounded(tmp_path):
     code = "import jax, mjp_jax, warnings; warnings.simplefilter('error'); jax.numpy.zeros(1) + 1\n"
     code += "mjp_jax.keep_compiled_code(sys.argv[1]); jax.jit(lambda x: jax.numpy.sort(x).cumsum())(jax.numpy.ones(99))"
-    run_python(code, tmp_path)
+    run_python(code, tmp_path, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     (entry,) = tmp_path.glob("jit__lambda*-cache")
     cache._tidy(tmp_path, 1e9)
     os.truncate(entry, (size := entry.stat().st_size) // 2)
-    run_python(code, tmp_path)
+    run_python(code, tmp_path, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     assert entry.stat().st_size > 0.9 * size
     (old := tmp_path / f"old-{'0' * 64}-cache").write_bytes(entry.read_bytes())
     (tmp_path / "notes.txt").write_text("the user's own")

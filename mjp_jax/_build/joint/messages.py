@@ -38,7 +38,7 @@ def first_allowance(chain: Chain) -> Float[np.ndarray, " subjects"]:
 
 def suits_matrices(stages: Stages) -> bool:
     """A long run of stages on few states is crossed by matrices, which can be made for all stages at once."""
-    depth = (stages.closings - stages.openings).max()
+    depth = int((stages.closings - stages.openings).max())
     return depth >= _LEAST_DEPTH_FOR_MATRICES and len(stages.openings) * stages.space.states**2 <= _MOST_MATRIX_CELLS
 
 

@@ -50,7 +50,7 @@ def _whole(value: _Value) -> Array:
 def _broadcast(
     values: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: object
 ) -> np.ndarray:
-    new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(values.transpose(np.argsort(broadcast_dimensions)), new_axes), shape)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..._backend.rng import Stream, Uniforms
@@ -18,9 +19,9 @@ from ..problem.rates import State
 Skeleton = Int[Array, "rows width lanes"]
 
 
-def state_type(sizes: Sequence[int]) -> type:
+def state_type(sizes: Sequence[int]) -> type[np.signedinteger]:
     """The narrowest that holds the states of nodes of these sizes; 0 stands for counts."""
-    return jnp.int8 if all(0 < size < 128 for size in sizes) else jnp.int32
+    return np.int8 if all(0 < size < 128 for size in sizes) else np.int32
 
 
 class Step(Protocol):
