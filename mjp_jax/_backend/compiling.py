@@ -41,15 +41,18 @@ def _options(*wanted: Option) -> dict[str, int | str] | None:
 class Effort(enum.Enum):
     """How much to spend on optimising. Code that runs for less time than compiling it takes is worth little."""
 
-    FULL = ()
-    LITTLE = (_QUICKLY,)
-    LEAST = (_QUICKLY, _UNOPTIMISED)
+    FULL = enum.auto()
+    LITTLE = enum.auto()
+    LEAST = enum.auto()
+
+
+_SAVINGS = {Effort.FULL: (), Effort.LITTLE: (_QUICKLY,), Effort.LEAST: (_QUICKLY, _UNOPTIMISED)}
 
 
 @functools.cache
 def jitted(function: Callable, *, effort: Effort) -> Callable:
     """For calls outside any trace."""
-    return cast(Callable, eqx.filter_jit)(function, compiler_options=_options(*effort.value))
+    return cast(Callable, eqx.filter_jit)(function, compiler_options=_options(*_SAVINGS[effort]))
 
 
 def for_threads(function: Callable, *arguments: PyTree) -> Callable:
